@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PACKAGES := client daemon protocol storage
+
+.PHONY: install test lint types check demo clean
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "replicad needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+test: install
+	$(BIN)/pytest --numprocesses 3 $(ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# mypy finds packages by path, so it is shown the folders under their installed names.
+types: install
+	@mkdir -p build/types/replicad
+	@for package in $(PACKAGES); do ln -sfn ../../../$$package build/types/replicad/$$package; done
+	MYPYPATH=build/types $(BIN)/mypy --strict -p replicad
+
+check: lint types test
+
+demo: install
+	@PATH="$(CURDIR)/$(BIN):$$PATH" sh configs/demo.sh
+
+clean:
+	rm -rf .venv build dist configs/data *.egg-info

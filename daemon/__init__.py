@@ -1,0 +1,1 @@
+"""The running node and the command line. Internal: programs use `replicad.client`."""

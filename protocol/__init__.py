@@ -1,0 +1,1 @@
+"""Bytes in, values out: no trio, sockets, files or clock. Internal to replicad."""

@@ -1,0 +1,67 @@
+"""Ed25519 keys and signatures."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NewType, Self
+
+from nacl import bindings
+from nacl.exceptions import BadSignatureError
+
+from .errors import Invalid
+
+PublicKey = NewType("PublicKey", bytes)
+
+KEY_SIZE = 32
+SIGNATURE_SIZE = 64
+
+Signed = tuple[PublicKey, bytes, bytes]
+"""A key, a message, and the signature to check."""
+
+SignatureChecker = Callable[[Sequence[Signed]], int | None]
+"""Returns the position of the first bad signature, or None when all hold."""
+
+
+@dataclass(frozen=True)
+class KeyPair:
+    public: PublicKey
+    secret: bytes = field(repr=False)  # libsodium's form: the seed, then the public key
+
+    @classmethod
+    def from_seed(cls, seed: bytes) -> Self:
+        if len(seed) != KEY_SIZE:
+            raise Invalid(f"a secret key has {KEY_SIZE} bytes, not {len(seed)}")
+        public, secret = bindings.crypto_sign_seed_keypair(seed)
+        return cls(PublicKey(public), secret)
+
+    @property
+    def seed(self) -> bytes:
+        return self.secret[:KEY_SIZE]
+
+    def sign(self, message: bytes) -> bytes:
+        return bindings.crypto_sign(message, self.secret)[:SIGNATURE_SIZE]
+
+
+def is_signed(key: PublicKey, message: bytes, signature: bytes) -> bool:
+    if len(key) != KEY_SIZE or len(signature) != SIGNATURE_SIZE:
+        return False
+    try:
+        bindings.crypto_sign_open(signature + message, key)
+    except BadSignatureError:
+        return False
+    return True
+
+
+def first_bad_signature(batch: Sequence[Signed]) -> int | None:
+    """The `SignatureChecker` that works in the calling thread."""
+    return next((at for at, signed in enumerate(batch) if not is_signed(*signed)), None)
+
+
+def parse_key(text: str, what: str = "a node id") -> PublicKey:
+    """Read 64 hex digits as a person would paste them: in either case, with stray spaces."""
+    digits = "".join(text.split())
+    if not re.fullmatch(r"[0-9a-fA-F]*", digits):
+        raise Invalid(f"{what} is 64 hex digits, and {text[:80]!r} has other characters")
+    if len(digits) != 2 * KEY_SIZE:
+        raise Invalid(f"{what} is 64 hex digits, and {text[:80]!r} has {len(digits)}")
+    return PublicKey(bytes.fromhex(digits))

@@ -1,0 +1,136 @@
+"""Sets of whole numbers, kept as runs."""
+
+import re
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import pairwise
+from operator import and_, or_
+from typing import Self
+
+from .errors import Invalid
+
+END = 2**62
+"""Stands for an open end. Beyond any feed, and still a number for SQLite and CBOR."""
+
+
+class Ranges:
+    """An immutable set of numbers. Iterating gives its runs as `(start, stop)`, in order."""
+
+    __slots__ = ("edges",)
+
+    def __init__(self, runs: Iterable[tuple[int, int]] = ()) -> None:
+        edges: list[int] = []
+        for start, stop in sorted(runs):
+            if start >= stop:
+                continue
+            if edges and start <= edges[-1]:
+                edges[-1] = max(edges[-1], stop)
+            else:
+                edges += (start, stop)
+        self.edges: tuple[int, ...] = tuple(edges)
+
+    @classmethod
+    def span(cls, start: int, stop: int = END) -> Self:
+        return cls([(start, stop)])
+
+    @classmethod
+    def of(cls, numbers: Iterable[int]) -> Self:
+        return cls((number, number + 1) for number in numbers)
+
+    @classmethod
+    def from_edges(cls, edges: Sequence[int]) -> Self:
+        """The inverse of `.edges`, which is the form on the wire and on disk."""
+        rising = all(low < high for low, high in pairwise(edges))
+        if len(edges) % 2 or not rising or (edges and not 0 <= edges[0] < edges[-1] <= END):
+            raise Invalid("ranges must be pairs of rising numbers from 0 to 2^62")
+        return cls(zip(edges[::2], edges[1::2], strict=True))
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """Read `A:B`, where either end may be left out."""
+        match = re.fullmatch(r"\s*([0-9]{0,18})\s*:\s*([0-9]{0,18})\s*", text)
+        if not match:
+            raise Invalid(f"{text[:40]!r} is not a range: write A:B, such as 0:10, 5: or :100")
+        start, stop = int(match[1] or 0), int(match[2] or END)
+        if start > stop:
+            raise Invalid(f"the range {start}:{stop} ends before it starts")
+        return cls.span(start, stop)
+
+    @property
+    def count(self) -> int:
+        return sum(self.edges[1::2]) - sum(self.edges[::2])
+
+    @property
+    def start(self) -> int:
+        return self.edges[0] if self.edges else 0
+
+    @property
+    def stop(self) -> int:
+        return self.edges[-1] if self.edges else 0
+
+    def within(self, start: int, stop: int = END) -> "Ranges":
+        return self & Ranges.span(start, stop)
+
+    def first(self, count: int) -> "Ranges":
+        """The `count` lowest members."""
+        runs = []
+        for start, stop in self:
+            if count <= 0:
+                break
+            runs.append((start, min(stop, start + count)))
+            count -= stop - start
+        return Ranges(runs)
+
+    def longest(self, runs: int) -> "Ranges":
+        """The set cut down to its `runs` longest runs."""
+        if len(self.edges) <= 2 * runs:
+            return self
+        return Ranges(sorted(self, key=lambda run: run[0] - run[1])[:runs])
+
+    def covers(self, start: int, stop: int) -> bool:
+        at = bisect_right(self.edges, start)
+        return start >= stop or (at % 2 == 1 and stop <= self.edges[at])
+
+    def __contains__(self, number: int) -> bool:
+        return bisect_right(self.edges, number) % 2 == 1
+
+    def __iter__(self) -> Iterator[tuple[int, int]]:
+        return zip(self.edges[::2], self.edges[1::2], strict=True)
+
+    def __bool__(self) -> bool:
+        return bool(self.edges)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Ranges) and self.edges == other.edges
+
+    def __hash__(self) -> int:
+        return hash(self.edges)
+
+    def __or__(self, other: "Ranges") -> "Ranges":
+        return self._combine(other, or_) if other else self
+
+    def __and__(self, other: "Ranges") -> "Ranges":
+        return self._combine(other, and_)
+
+    def __sub__(self, other: "Ranges") -> "Ranges":
+        return self._combine(other, lambda ours, theirs: ours and not theirs) if other else self
+
+    def __str__(self) -> str:
+        runs = [f"{start}:{'' if stop == END else stop}" for start, stop in self]
+        return ", ".join(runs if len(runs) <= 5 else [*runs[:4], "...", runs[-1]])
+
+    def __repr__(self) -> str:
+        return f"Ranges({list(self)})"
+
+    def _combine(self, other: "Ranges", keep: Callable[[bool, bool], bool]) -> "Ranges":
+        edges: list[int] = []
+        for edge in sorted({*self.edges, *other.edges}):
+            if keep(edge in self, edge in other) != (len(edges) % 2 == 1):
+                edges.append(edge)
+        combined = Ranges()
+        combined.edges = tuple(edges)
+        return combined
+
+
+NOTHING = Ranges()
+EVERYTHING = Ranges.span(0)

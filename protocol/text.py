@@ -1,0 +1,71 @@
+"""Text as people save it, and text as a terminal may see it."""
+
+import codecs
+import re
+from collections.abc import Iterable, Iterator
+
+from .errors import Invalid
+
+# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+# Controls, line and paragraph separators, direction overrides and lone surrogates.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def detect_encoding(start: bytes) -> tuple[str, int]:
+    """The encoding of a text that begins with `start`, and the size of its byte-order mark."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding, len(mark)
+    # Unmarked UTF-16 shows as ASCII with a zero beside every character.
+    for encoding, ascii_pairs in (
+        ("utf-16-le", rb"(?:[\t\n\r -~]\0){2,}"),
+        ("utf-16-be", rb"(?:\0[\t\n\r -~]){2,}"),
+    ):
+        if re.fullmatch(ascii_pairs, start[: min(8, len(start) & ~1)]):
+            return encoding, 0
+    return "utf-8", 0
+
+
+def as_utf8(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """Drop a byte-order mark and recode UTF-16 or UTF-32. Other bytes pass unchanged."""
+    rest = iter(chunks)
+    start = b""
+    for chunk in rest:
+        start += chunk
+        if len(start) >= 8 or b"\n" in start:  # a short first line must not wait for more
+            break
+    encoding, mark_size = detect_encoding(start)
+    if encoding == "utf-8":
+        yield start[mark_size:]
+        yield from rest
+        return
+    decoder = codecs.getincrementaldecoder(encoding)()
+    try:
+        yield decoder.decode(start[mark_size:]).encode()
+        for chunk in rest:
+            yield decoder.decode(chunk).encode()
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError as error:
+        raise Invalid(f"the text starts as {encoding.upper()}, but has {error.reason}") from None
+
+
+def decode_text(data: bytes) -> str:
+    """A small text file's characters, with `\\n` for every line end."""
+    clean = b"".join(as_utf8([data])).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    try:
+        return clean.decode()
+    except UnicodeDecodeError as error:
+        line = clean.count(b"\n", 0, error.start) + 1
+        raise Invalid(f"line {line} is not UTF-8: save the file as UTF-8") from None
+
+
+def printable(text: str) -> str:
+    """`text` with everything that could steer a terminal or forge a log line escaped."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)

@@ -1,0 +1,1 @@
+"""Blocking disk code, with no network. Internal to replicad."""

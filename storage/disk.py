@@ -1,0 +1,267 @@
+"""The one layer that changes files, so that a test can cut the power under it."""
+
+import contextlib
+import ctypes
+import errno
+import fcntl
+import os
+import resource
+import sys
+import threading
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+Buffer = bytes | bytearray | memoryview
+
+COPY_SIZE = 1 << 20
+_PUNCH_HOLE_KEEP_SIZE = 0x03
+
+
+@dataclass
+class _Descriptor:
+    number: int
+    users: int = 0
+
+
+class Disk:
+    """Files by path, over a bounded pool of descriptors. Safe to share among threads.
+
+    Operations on names (`make_folder`, `write_file`, `rename`, `remove`) are durable when they
+    return. Writes to a `File` are durable after its `sync`. Failures are `OSError`s with a path.
+    """
+
+    def __init__(self, *, read_only: bool = False) -> None:
+        self._flags = os.O_RDONLY if read_only else os.O_RDWR
+        allowed, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+        self._pool_size = 256 if allowed < 0 else min(256, allowed // 4)
+        self._pool: OrderedDict[Path, _Descriptor] = OrderedDict()
+        self._pool_lock = threading.Lock()
+
+    def file(self, path: Path) -> "File":
+        return File(self, path)
+
+    def make_folder(self, path: Path, mode: int = 0o777) -> None:
+        if not path.is_dir():
+            self.make_folder(path.parent)
+            self._mkdir(path, mode)
+            self.sync_folder(path.parent)
+
+    def write_file(self, path: Path, content: bytes | Iterable[Buffer], mode: int = 0o666) -> None:
+        """Create or replace a file, all or nothing."""
+        draft = self.create(path.with_name(f".{path.name}.new"), mode)
+        try:
+            offset = 0
+            for chunk in [content] if isinstance(content, bytes) else content:
+                draft.write(offset, chunk)
+                offset += len(chunk)
+            draft.sync()
+        except BaseException:
+            with contextlib.suppress(OSError):
+                self.remove(draft.path)
+            raise
+        self.rename(draft.path, path)
+
+    def create(self, path: Path, mode: int = 0o666) -> "File":
+        """An empty file. Its name is durable after a `rename` or `sync_folder`."""
+        self.release(path)
+        self._create(path, mode)
+        return self.file(path)
+
+    def rename(self, source: Path, target: Path) -> None:
+        self.release(source)
+        self.release(target)
+        self._rename(source, target)
+        self.sync_folder(target.parent)
+        if source.parent != target.parent:
+            self.sync_folder(source.parent)
+
+    def remove(self, path: Path) -> None:
+        """Delete a file or a whole folder, if it exists."""
+        if os.path.lexists(path):
+            self._remove_tree(path)
+            self.sync_folder(path.parent)
+
+    def sync_folder(self, path: Path) -> None:
+        number = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            with _naming(path):
+                os.fsync(number)
+        finally:
+            os.close(number)
+
+    def release(self, path: Path) -> None:
+        """Close what the pool holds open at or under `path`."""
+        with self._pool_lock:
+            if path.is_dir():
+                paths = [held for held in self._pool if held.is_relative_to(path)]
+            else:
+                paths = [path] if path in self._pool else []
+            for held in paths:
+                self._evict(held)
+
+    def close(self) -> None:
+        with self._pool_lock:
+            for path in list(self._pool):
+                self._evict(path)
+
+    @contextlib.contextmanager
+    def opened(self, path: Path) -> Iterator[int]:
+        with self._pool_lock:
+            descriptor = self._pool.get(path)
+            if descriptor is None:
+                if len(self._pool) >= self._pool_size:
+                    self._evict(next(iter(self._pool)))
+                descriptor = self._pool[path] = _Descriptor(os.open(path, self._flags))
+            self._pool.move_to_end(path)
+            descriptor.users += 1
+        try:
+            yield descriptor.number
+        except OSError as error:
+            error.filename = error.filename or str(path)
+            raise
+        finally:
+            with self._pool_lock:
+                descriptor.users -= 1
+                if not descriptor.users and self._pool.get(path) is not descriptor:
+                    os.close(descriptor.number)
+
+    def _evict(self, path: Path) -> None:
+        descriptor = self._pool.pop(path)
+        if not descriptor.users:  # otherwise its last user closes it
+            os.close(descriptor.number)
+
+    def _remove_tree(self, path: Path) -> None:
+        if path.is_dir() and not path.is_symlink():
+            for child in list(path.iterdir()):
+                self._remove_tree(child)
+        self.release(path)
+        self._delete(path)
+
+    # Every change to the file system is one of the calls below, or `sync_folder`.
+
+    def _mkdir(self, path: Path, mode: int) -> None:
+        os.mkdir(path, mode)
+
+    def _create(self, path: Path, mode: int) -> None:
+        path.unlink(missing_ok=True)
+        os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode))
+
+    def _rename(self, source: Path, target: Path) -> None:
+        os.replace(source, target)
+
+    def _delete(self, path: Path) -> None:
+        if path.is_dir() and not path.is_symlink():
+            path.rmdir()
+        else:
+            path.unlink()
+
+    def write(self, path: Path, offset: int, data: Buffer) -> None:
+        with self.opened(path) as number:
+            rest = memoryview(data)
+            while rest:
+                written = os.pwrite(number, rest, offset)
+                rest, offset = rest[written:], offset + written
+
+    def truncate(self, path: Path, size: int) -> None:
+        with self.opened(path) as number:
+            os.ftruncate(number, size)
+
+    def punch(self, path: Path, offset: int, size: int) -> None:
+        with self.opened(path) as number:
+            if sys.platform != "linux":
+                raise OSError(errno.EOPNOTSUPP, "this system can't free part of a file")
+            libc = ctypes.CDLL(None, use_errno=True)
+            fallocate = getattr(libc, "fallocate64", None) or libc.fallocate
+            span = ctypes.c_int64(offset), ctypes.c_int64(size)
+            if fallocate(number, _PUNCH_HOLE_KEEP_SIZE, *span):
+                raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+    def sync(self, path: Path) -> None:
+        with self.opened(path) as number:
+            if sys.platform == "darwin":  # where fsync stops at the drive's cache
+                fcntl.fcntl(number, fcntl.F_FULLFSYNC)
+            else:
+                os.fdatasync(number)
+
+
+@dataclass(frozen=True)
+class File:
+    """A path on a `Disk`. Holding one costs no descriptor."""
+
+    disk: Disk
+    path: Path
+
+    def size(self) -> int:
+        return os.stat(self.path).st_size
+
+    def read(self, offset: int, size: int) -> bytes:
+        """Up to `size` bytes: fewer only at the end of the file."""
+        with self.disk.opened(self.path) as number:
+            return os.pread(number, size, offset)
+
+    def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[bytes]:
+        stop = self.size() if stop is None else stop
+        for offset in range(start, stop, COPY_SIZE):
+            yield self.read(offset, min(COPY_SIZE, stop - offset))
+
+    def extents(self) -> Iterator[tuple[int, int]]:
+        """The `(start, stop)` spans that aren't holes."""
+        stop, size = 0, self.size()
+        while stop < size:
+            with self.disk.opened(self.path) as number:
+                try:
+                    start = os.lseek(number, stop, os.SEEK_DATA)
+                except OSError as error:
+                    if error.errno == errno.ENXIO:
+                        return
+                    raise
+                stop = os.lseek(number, start, os.SEEK_HOLE)
+            yield start, stop
+
+    def write(self, offset: int, data: Buffer) -> None:
+        self.disk.write(self.path, offset, data)
+
+    def truncate(self, size: int) -> None:
+        self.disk.truncate(self.path, size)
+
+    def punch(self, offset: int, size: int) -> None:
+        """Give a span's space back to the file system. It then reads as zeros."""
+        if size:
+            self.disk.punch(self.path, offset, size)
+
+    def sync(self) -> None:
+        self.disk.sync(self.path)
+
+    def append(self, end: int, data: Buffer) -> None:
+        """Make the file its first `end` bytes followed by `data`, durably.
+
+        After a failed fsync the page cache can show bytes that the disk never got, so they are
+        cut off again rather than left for the next start to find and trust.
+        """
+        try:
+            if self.size() > end:
+                self.truncate(end)
+                self.sync()  # or a crash could mix the old tail with the new one
+            self.write(end, data)
+            self.sync()
+        except OSError:
+            with contextlib.suppress(OSError):
+                self.truncate(end)
+                self.sync()
+            raise
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        error.filename = error.filename or str(path)
+        raise
+
+
+def space_used(folder: Path) -> int:
+    """The bytes that the files under `folder` take on disk."""
+    return sum(path.lstat().st_blocks * 512 for path in folder.rglob("*"))

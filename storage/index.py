@@ -1,0 +1,149 @@
+"""SQLite indexes. They hold only what a feed's own files can rebuild."""
+
+import contextlib
+import errno
+import sqlite3
+import threading
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from ..protocol.errors import Damaged
+
+_SLOTS = "CREATE TABLE slots (slot INTEGER PRIMARY KEY AUTOINCREMENT, folder TEXT UNIQUE);"
+_CORRUPT = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+class Index:
+    """One database, shared by all feeds of a kind so that a feed costs no descriptor.
+
+    Every table in `schema` has an integer column `feed` that holds a `slot`. Commits aren't
+    synced, so after a power cut the index may lag behind the files; it is never ahead of them.
+    A database that is unreadable, or was made with another schema, starts again empty.
+    """
+
+    def __init__(self, path: Path, schema: str) -> None:
+        self._path = path
+        self._schema = schema
+        self._lock = threading.RLock()
+        self._discard_mark = path.with_suffix(".damaged")
+        with self._plain_errors():
+            self._db = self._reuse() or self._start_empty()
+
+    @contextlib.contextmanager
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        """All or nothing; may nest. Other feeds of the kind wait meanwhile, so keep it short."""
+        with self._lock, self._plain_errors():
+            if self._db.in_transaction:
+                yield self._db
+                return
+            self._db.execute("BEGIN")
+            with self._db:
+                yield self._db
+
+    def slot(self, folder: Path) -> int:
+        """The number that marks the rows of the feed in `folder`."""
+        with self.transaction() as db:
+            key = (folder.name,)
+            row = db.execute("SELECT slot FROM slots WHERE folder = ?", key).fetchone()
+            row = (
+                row
+                or db.execute("INSERT INTO slots VALUES (NULL, ?) RETURNING slot", key).fetchone()
+            )
+            return int(row[0])
+
+    def forget(self, folder: Path) -> None:
+        """Delete the rows of the feed in `folder`, durably: they must not outlive its files."""
+        with self._lock, self._plain_errors():
+            with self.transaction() as db:
+                slot = self.slot(folder)
+                tables = db.execute(
+                    "SELECT name FROM sqlite_master WHERE type = 'table'"
+                    " AND name NOT IN ('slots', 'sqlite_sequence')"
+                ).fetchall()
+                for (table,) in tables:
+                    db.execute(f'DELETE FROM "{table}" WHERE feed = ?', (slot,))
+                db.execute("DELETE FROM slots WHERE slot = ?", (slot,))
+            self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+
+    def close(self) -> None:
+        with self._lock:
+            self._db.close()
+
+    @property
+    def _version(self) -> int:
+        return zlib.crc32(self._schema.encode()) >> 1
+
+    def _connect(self) -> sqlite3.Connection:
+        db = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
+        try:
+            db.executescript(
+                "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL;"
+                "PRAGMA synchronous = NORMAL; PRAGMA cache_size = -16000;"
+                "PRAGMA wal_autocheckpoint = 8000;"
+            )
+        except sqlite3.Error:
+            db.close()
+            raise
+        return db
+
+    def _reuse(self) -> sqlite3.Connection | None:
+        if self._discard_mark.exists() or not self._path.exists():
+            return None
+        db = None
+        try:
+            db = self._connect()
+            db.execute("SELECT count(*) FROM slots").fetchone()
+            if db.execute("PRAGMA user_version").fetchone()[0] == self._version:
+                return db
+        except sqlite3.DatabaseError:
+            pass  # whatever the cause, an empty index is a correct one
+        if db:
+            db.close()
+        return None
+
+    def _start_empty(self) -> sqlite3.Connection:
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        for suffix in ("-wal", "-shm", ""):
+            Path(f"{self._path}{suffix}").unlink(missing_ok=True)
+        self._discard_mark.unlink(missing_ok=True)
+        db = self._connect()
+        db.executescript(
+            f"BEGIN; {_SLOTS} {self._schema}; PRAGMA user_version = {self._version}; COMMIT;"
+        )
+        return db
+
+    @contextlib.contextmanager
+    def _plain_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.DatabaseError as error:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            if code in _CORRUPT:
+                self._discard_mark.touch()
+                raise Damaged(f"{self._path} is damaged: restart replicad to rebuild it") from error
+            if code == sqlite3.SQLITE_FULL:
+                raise OSError(errno.ENOSPC, "No space left on device", str(self._path)) from error
+            if code in (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
+                raise OSError(errno.EIO, str(error), str(self._path)) from error
+            raise
+
+
+class Indexes:
+    """The folder of indexes. Each is opened when a feed first needs it."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._open: dict[str, Index] = {}
+        self._lock = threading.Lock()
+
+    def get(self, name: str, schema: str) -> Index:
+        with self._lock:
+            if name not in self._open:
+                self._open[name] = Index(self._folder / f"{name}.sqlite", schema)
+            return self._open[name]
+
+    def close(self) -> None:
+        with self._lock:
+            while self._open:
+                self._open.popitem()[1].close()
