@@ -1,0 +1,120 @@
+"""Whether a commit applies, and what it writes. The verdict rests on its ancestors alone."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from ..errors import Invalid, Refused
+from .commit import DELETE, INSERT, REPLACE, Change, Commit, Edit, Outline, write_commit
+from .merge import differences, resolve, tips_of
+from .meta import inherit
+from .state import Outcome, Past, Place, State, Totals, Write, seal
+from .sums import element_sum
+
+
+class Inapplicable(Invalid):
+    """A commit that doesn't fit its parents. If it was signed, every node passes over it."""
+
+
+@dataclass(frozen=True)
+class Applied:
+    """A commit whose changes fit its parents and give its state sum: all that storage takes."""
+
+    state: State
+    place: Place
+    origin: State
+    """The state that its changes are written against."""
+    writes: Mapping[int, Write]
+
+
+def apply(
+    past: Past,
+    partition: bytes,
+    commit: Commit,
+    *,
+    parents: Sequence[State],
+    base: State,
+    name: bytes,
+    place: Place,
+) -> Applied:
+    """Lay `commit` over `base`, the merge of the signed states `parents`."""
+    outline = commit.outline
+    origin = base if outline.is_snapshot else _first_parent(outline, parents, base)
+    writes: dict[int, Write] = {}
+    totals = base.totals
+    for record, old, write in _writes(past, commit, origin, base, place):
+        writes[record] = write
+        totals = totals.replace(old, Outcome(write if write.sum else None))
+    found = seal(partition, outline.meta, outline.parents, totals)
+    if found != outline.statesum:
+        raise Inapplicable(
+            f"its records give state sum {found.hex()}, not {outline.statesum.hex()}"
+        )
+    state = State(outline, {**base.reach, place.strand: place.step}, totals, name, place)
+    return Applied(state, place, origin, writes)
+
+
+def compose(
+    past: Past,
+    partition: bytes,
+    base: State,
+    values: Mapping[int, bytes | None],
+    timestamp: int,
+    message: str,
+) -> bytes:
+    """The commit that gives records these values in `base`. None deletes."""
+    edits, total = [], base.totals.sum
+    for record in sorted(values):
+        value, old = values[record], resolve(past, record, base.reach).sum
+        total ^= int.from_bytes(old)
+        if value is not None:
+            total ^= int.from_bytes(element_sum(record, value))
+            edits.append(Edit(REPLACE if old else INSERT, record, value))
+        elif old:
+            edits.append(Edit(DELETE, record))
+        else:
+            raise Refused(f"there is no record {record} to delete")
+    meta, parents = inherit([base.outline.meta], timestamp, message), (base.statesum,)
+    outline = Outline(False, meta, parents, seal(partition, meta, parents, Totals(total)))
+    return b"".join(write_commit(outline, len(edits), edits))
+
+
+def _first_parent(outline: Outline, parents: Sequence[State], base: State) -> State:
+    if len(outline.parents) == 1:
+        if outline.parents[0] != base.statesum or not base.name:
+            raise Inapplicable(f"its parent {outline.parents[0].hex()} isn't the state it follows")
+        return base
+    # A merge made elsewhere, which says for itself how each record came out.
+    for tip in tips_of(parents):
+        if tip.statesum not in outline.parents:
+            raise Inapplicable(f"it follows state {tip.statesum.hex()} without merging it")
+    firsts = [parent for parent in parents if parent.statesum == outline.parents[0]]
+    if not firsts:
+        raise Inapplicable(f"its parent {outline.parents[0].hex()} isn't a state it follows")
+    return min(firsts, key=lambda parent: parent.name)
+
+
+def _writes(
+    past: Past, commit: Commit, origin: State, base: State, place: Place
+) -> Iterator[tuple[int, Outcome, Write]]:
+    """Each record to write, with its outcome in `base`."""
+    is_snapshot, deletion = commit.outline.is_snapshot, Write(place, b"")
+    for change in commit.changes:
+        old = resolve(past, change.record, base.reach)
+        if not is_snapshot:
+            _check(change, old if origin is base else resolve(past, change.record, origin.reach))
+        yield change.record, old, Write(place, change.sum, change.size, place, change.offset)
+    if origin is base and not is_snapshot:
+        return
+    # Where a snapshot or a merge is silent, it still overrules what the other parents did.
+    changed = {change.record for change in commit.changes}
+    for record, kept, merged in differences(past, {} if is_snapshot else origin.reach, base.reach):
+        if record not in changed and (kept.sum != merged.sum or merged.losers):
+            yield record, merged, kept.winner._replace(place=place) if kept.winner else deletion
+
+
+def _check(change: Change, old: Outcome) -> None:
+    if change.operation == INSERT and old.winner:
+        raise Inapplicable(f"it inserts record {change.record}, which exists")
+    if change.operation != INSERT and not old.winner:
+        verb = "deletes" if change.operation == DELETE else "replaces"
+        raise Inapplicable(f"it {verb} record {change.record}, which doesn't exist")

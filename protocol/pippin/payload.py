@@ -1,0 +1,98 @@
+"""How a repository is laid into an ipfs-log: its manifest's `app`, and its entries' payloads."""
+
+import struct
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cbor2
+import msgspec
+
+from .. import cbor
+from ..errors import Invalid, Refused
+from ..limits import KIB, MIB
+from .header import SNAPSHOT_FILE, Header, read_header, write_header
+from .reader import Reader
+from .state import NO_STATE, State, empty_start
+from .sums import Buffer
+
+PIECE_SIZE = MIB
+MAX_COMMIT = 256 * MIB
+MAX_PIECES = 4096
+MAX_HEADER = 60 * KIB
+NOTHING = cbor2.dumps(None)
+"""The payload of an entry that only joins heads."""
+
+_PIECE = struct.Struct(">8sII")
+_PIECE_MARKER = b"PIECE\0\0\0"
+_BYTES_HEADS = {**dict.fromkeys(range(0x40, 0x58), 1), 0x58: 2, 0x59: 3, 0x5A: 5, 0x5B: 9}
+
+
+class _App(msgspec.Struct, omit_defaults=True):
+    pippin: int
+    header: bytes
+    root: cbor.Bytes32 | None = None
+
+
+@dataclass(frozen=True)
+class Charter:
+    """What the link fixes about a repository."""
+
+    header: Header
+    root: bytes | None = None
+    """The state sum of an imported repository's first snapshot."""
+
+    @property
+    def start(self) -> State:
+        """What a commit with no signed ancestor is laid over."""
+        return NO_STATE if self.root else empty_start(self.header.partition)
+
+    def encode(self) -> bytes:
+        header = write_header(SNAPSHOT_FILE, self.header)
+        if len(header) > MAX_HEADER:
+            raise Refused(f"a header of {len(header):,} bytes is over the limit of {MAX_HEADER:,}")
+        return cbor.encode(_App(1, header, self.root))
+
+
+def parse_charter(data: bytes) -> Charter:
+    app = cbor.decode(data, _App)
+    if app.pippin != 1:
+        raise Invalid(f"this pippin feed has version {app.pippin}: upgrade replicad to follow it")
+    return Charter(read_header(Reader(app.header)).header, app.root)
+
+
+class Piece(NamedTuple):
+    """All of a commit, or one of the pieces of a large one."""
+
+    number: int
+    total: int
+    start: int
+    """Where its bytes start in the payload. They run to the end."""
+
+
+def to_payloads(commit: bytes) -> list[bytes]:
+    """DAG-CBOR payloads, for entries of which each follows only the one before."""
+    if len(commit) > MAX_COMMIT:
+        raise Refused(
+            f"a commit or snapshot of {len(commit):,} bytes is over the limit of {MAX_COMMIT:,}"
+        )
+    if len(commit) <= PIECE_SIZE:
+        return [cbor2.dumps(commit)]
+    starts = range(0, len(commit), PIECE_SIZE)
+    return [
+        cbor2.dumps(_PIECE.pack(_PIECE_MARKER, number, len(starts)) + commit[at : at + PIECE_SIZE])
+        for number, at in enumerate(starts)
+    ]
+
+
+def parse_payload(payload: Buffer) -> Piece | None:
+    """None for anything but a byte string: such entries are no part of the repository."""
+    start = _BYTES_HEADS.get(payload[0]) if payload else None
+    if start is None:
+        return None
+    head = payload[start : start + _PIECE.size]
+    if len(head) < _PIECE.size or head[:8] != _PIECE_MARKER:
+        return Piece(0, 1, start)
+    _, number, total = _PIECE.unpack(head)
+    if not number < total <= MAX_PIECES:
+        raise Invalid(f"there is no piece {number:,} of {total:,}: the limit is {MAX_PIECES:,}")
+    return Piece(number, total, start + _PIECE.size)
