@@ -1,0 +1,1 @@
+"""Transparency logs on disk."""

@@ -1,0 +1,107 @@
+"""From a checksum or a leaf hash to the leaf's position."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+
+from ...protocol.errors import Damaged
+from ...protocol.ranges import NOTHING, Ranges
+from ...protocol.tlog.items import Reader, leaf_checksum, u64
+from ...protocol.tlog.state import State
+from ...protocol.tlog.verifier import Run
+from ..index import Index, Indexes
+from .files import Files, batches
+
+_SCHEMA = """
+CREATE TABLE leaves (feed INTEGER, key INTEGER, position INTEGER,
+                     PRIMARY KEY (feed, key, position)) WITHOUT ROWID;
+CREATE TABLE covered (feed INTEGER PRIMARY KEY, size INTEGER, root BLOB, edges BLOB);
+"""
+_KEYS_A_QUERY = 900
+
+
+def index_in(indexes: Indexes) -> Index:
+    return indexes.get("tlog", _SCHEMA)
+
+
+def _key(hashed: bytes) -> int:
+    """Short, to keep the index small. So a match is only a candidate."""
+    return int.from_bytes(hashed[:6], signed=True)
+
+
+class Lookup:
+    """Opens and catches up when first used, so that opening a feed needs no index."""
+
+    def __init__(
+        self, indexes: Indexes, files: Files, root_at: Callable[[int], bytes | None]
+    ) -> None:
+        self._indexes = indexes
+        self._files = files
+        self._root_at = root_at
+        self._slot = 0
+        self._covered: Ranges | None = None
+
+    def candidates(self, state: State, hashes: Sequence[bytes]) -> list[list[int]]:
+        """For each checksum or leaf hash, the held positions that may have it, in order."""
+        for span in batches(state.held - self._load()):
+            self._insert(state, [self._files.run(state, state.size, span)])
+        keys = list(map(_key, hashes))
+        found: dict[int, list[int]] = {key: [] for key in keys}
+        distinct = sorted(found)
+        for at in range(0, len(distinct), _KEYS_A_QUERY):
+            some = distinct[at : at + _KEYS_A_QUERY]
+            marks = ",".join("?" * len(some))
+            query = f"SELECT key, position FROM leaves WHERE feed = ? AND key IN ({marks})"
+            with index_in(self._indexes).transaction() as db:
+                rows = db.execute(query, (self._slot, *some)).fetchall()
+            for key, position in sorted(rows):
+                if position in state.held:
+                    found[key].append(position)
+        return [found[key] for key in keys]
+
+    def add(self, state: State, runs: Sequence[Run]) -> None:
+        """The leaves are durable already. If this fails, the next lookup catches up or says why."""
+        with contextlib.suppress(OSError, Damaged):
+            self._insert(state, runs)
+
+    def remove(self, state: State, ranges: Ranges) -> None:
+        covered = self._load() - ranges
+        with index_in(self._indexes).transaction() as db:
+            db.create_function("is_cleared", 1, ranges.__contains__)
+            db.execute("DELETE FROM leaves WHERE feed = ? AND is_cleared(position)", (self._slot,))
+            self._note(state, covered)
+        self._covered = covered
+
+    def _insert(self, state: State, runs: Sequence[Run]) -> None:
+        covered = self._load() | Ranges((run.start, run.stop) for run in runs)
+        rows = [
+            (_key(hashed), position)
+            for run in runs
+            for hashes in (run.hashes, map(leaf_checksum, run.leaves))
+            for position, hashed in enumerate(hashes, run.start)
+        ]
+        rows.sort()
+        with index_in(self._indexes).transaction() as db:
+            db.executemany(f"INSERT OR IGNORE INTO leaves VALUES ({self._slot}, ?, ?)", rows)
+            self._note(state, covered)
+        self._covered = covered
+
+    def _note(self, state: State, covered: Ranges) -> None:
+        row = self._slot, state.size, state.root, u64(*covered.edges)
+        with index_in(self._indexes).transaction() as db:
+            db.execute("INSERT OR REPLACE INTO covered VALUES (?, ?, ?, ?)", row)
+
+    def _load(self) -> Ranges:
+        if self._covered is None:
+            index = index_in(self._indexes)
+            self._slot = index.slot(self._files.folder)
+            with index.transaction() as db:
+                query = "SELECT size, root, edges FROM covered WHERE feed = ?"
+                row = db.execute(query, (self._slot,)).fetchone()
+            # A folder put back from a backup leaves the index describing some other tree.
+            if row and self._root_at(row[0]) == row[1]:
+                edges = Reader(row[2])
+                numbers = [edges.number("an edge") for _ in range(edges.left // 8)]
+                self._covered = Ranges.from_edges(numbers)
+            else:
+                self._covered = NOTHING
+        return self._covered

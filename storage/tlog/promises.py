@@ -1,0 +1,73 @@
+"""What this node has signed for a log. Kept outside its folder, so that it outlives the folder."""
+
+import contextlib
+from pathlib import Path
+
+from ...protocol.errors import Invalid, Refused
+from ...protocol.keys import PublicKey
+from ...protocol.tlog.heads import Head, check_head
+from ..disk import Disk
+
+
+class Witness:
+    """Whether this node cosigns the log, and the longest head that it ever cosigned."""
+
+    def __init__(self, disk: Disk, private: Path, log: PublicKey) -> None:
+        self._disk = disk
+        self._switch = private / "witnessing"
+        self._record = private / "cosigned"
+        self.active = self._switch.exists()
+        self.cosigned: Head | None = None
+        self.problem: str | None = None
+        try:
+            self.cosigned = check_head(log, self._record.read_bytes())
+        except FileNotFoundError:
+            pass
+        except Invalid as error:
+            self.active = False
+            self.problem = (
+                f"this node no longer knows what it cosigned, so it cosigns nothing: {self._record}"
+                f" is damaged ({error}); restore it, or delete it to trust the history now held"
+            )
+
+    def start(self) -> None:
+        if self.problem:
+            raise Refused(self.problem)
+        self._disk.make_folder(self._switch.parent)
+        self._disk.write_file(self._switch, b"")
+        self.active = True
+
+    def stop(self) -> None:
+        self._disk.remove(self._switch)
+        self.active = False
+
+    def promise(self, head: Head) -> None:
+        """Call this before cosigning `head`, which must be consistent with `cosigned`."""
+        if not self.cosigned or head.size > self.cosigned.size:
+            self._disk.write_file(self._record, head.bare.encode())
+            self.cosigned = head.bare
+
+
+class SpareHead:
+    """A second copy of the newest head on the log's node.
+
+    It lets a repair tell how long the log was, and check its leaves, when `heads` is lost. It is
+    written after `heads` and never synced, so it costs a submission nothing and is never ahead.
+    """
+
+    def __init__(self, disk: Disk, private: Path, log: PublicKey) -> None:
+        self._file = disk.file(private / "signed")
+        self._log = log
+
+    def load(self) -> Head | None:
+        try:
+            return check_head(self._log, self._file.path.read_bytes())
+        except (FileNotFoundError, Invalid):
+            return None
+
+    def save(self, head: Head) -> None:
+        with contextlib.suppress(OSError):
+            if not self._file.path.exists():
+                self._file.disk.make_folder(self._file.path.parent)
+                self._file.disk.create(self._file.path)
+            self._file.write(0, head.bare.encode())

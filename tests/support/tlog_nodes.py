@@ -1,0 +1,85 @@
+"""Copies of one log without daemons."""
+
+import shutil
+
+from replicad.protocol.errors import Refused
+from replicad.protocol.ranges import NOTHING
+from replicad.protocol.tlog.messages import Query
+from replicad.protocol.tlog.proof_file import check_proof
+from replicad.storage.feed import Asker, Claim
+from replicad.storage.kind import Blueprint
+from replicad.storage.tlog.kind import KIND
+from support.feeds import Host, key_of, pull
+from support.tlog_samples import item
+
+
+def node_id(name):
+    return key_of(name).public
+
+
+class Network:
+    def __init__(self, root, writers=(), **host_options):
+        self.root = root
+        self.hosts = {"log": Host(root / "log", **host_options)}
+        self.log, self.blueprint = self.hosts["log"].create(KIND, writers=writers)
+        self.key = self.blueprint.key.public
+
+    def open(self, name, with_key=False, **host_options):
+        """Start a node, or restart it."""
+        if name in self.hosts:
+            self.hosts[name].close()
+        self.hosts[name] = Host(self.root / name, **host_options)
+        blueprint = self.blueprint if with_key or name == "log" else Blueprint(self.blueprint.id)
+        return self.hosts[name].open(KIND, blueprint)
+
+    def witness(self, name, **host_options):
+        feed = self.open(name, **host_options)
+        feed.select(NOTHING, None)
+        feed.start_witnessing()
+        return feed
+
+    def twin(self):
+        """A second node with the log's key and all that it holds now."""
+        shutil.copytree(self.folder("log"), self.folder("twin"))
+        return self.open("twin", with_key=True)
+
+    def folder(self, name):
+        return self.root / name / "feeds" / "feed"
+
+    def lose_folder(self, name):
+        KIND.forget(self.folder(name), self.hosts[name].indexes)
+        self.hosts[name].disk.remove(self.folder(name))
+
+    def proof(self, feed, number, witnesses=()):
+        """The proof of `item(number)`, as `check` would read it."""
+        search = feed.search(Query(item(number)[0]))
+        feed.withdraw([search])
+        return check_proof(self.key, feed.prove(search.position, witnesses).encode().encode())
+
+    def close(self):
+        for host in self.hosts.values():
+            host.close()
+
+
+def grow(log, count, prefix="file"):
+    return log.submit([item(number, prefix) for number in range(log.length, log.length + count)])
+
+
+def exchange(one, other):
+    pull(one, other)
+    pull(other, one)
+
+
+def converse(feed, source, name):
+    """Like `pull`, by a named node, and with refusals passed on as the engine does."""
+    declined, asker = Claim(), Asker(node_id(name), lambda: 1 << 14)
+    while want := feed.plan(feed.read_offer(source.offer()), declined):
+        progressed, refusal = False, None
+        try:
+            for part in source.answer(want.request, asker):
+                progressed |= feed.store(want, [feed.check(want, memoryview(part))])
+        except Refused as error:
+            refusal = str(error)
+        feed.finish(want, refusal)
+        if not progressed:
+            declined |= want.claim
