@@ -1,0 +1,1 @@
+"""Pigeon messages: their text, their links, and what peers say about them."""
