@@ -1,0 +1,1 @@
+"""Pigeon feeds on disk. A feed's folder is a bundle."""

@@ -1,0 +1,98 @@
+"""Signing new messages."""
+
+import os
+import stat
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from ...protocol.errors import Refused
+from ...protocol.keys import KeyPair
+from ...protocol.pigeon.lipmaa import lipmaa
+from ...protocol.pigeon.message import Content, Field, Message, check_postable, content_of, sign
+from ...protocol.pigeon.names import blob_name
+from ...protocol.pigeon.sync import MAX_BLOB
+from ...protocol.pigeon.verifier import admit, authenticate
+from ..disk import COPY_SIZE
+from .store import Store
+
+WITHOUT_LIPMAA = b"no-lipmaa"
+"""The origin of a feed in the dialect that has no lipmaa header."""
+
+
+class Writer:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    def post(self, kind: str, body: Sequence[Field | tuple[str, Path]]) -> Message:
+        """Blobs go first, so that no message is announced without them."""
+        check_postable(kind, [f if isinstance(f, Field) else Field(f[0], "") for f in body])
+        for field in body:
+            if not isinstance(field, Field):
+                _check_attachable(field[1])
+        with self._store.in_use():
+            self._key()
+            fields = tuple(f if isinstance(f, Field) else self._attach(*f) for f in body)
+        return self.write([(kind, fields)])[0]
+
+    def write(self, drafts: Sequence[tuple[str, tuple[Field, ...]]]) -> list[Message]:
+        for kind, body in drafts:
+            check_postable(kind, body)
+        store = self._store
+        with store.in_use():
+            messages = list(self._sign(drafts, self._key()))
+            signed = authenticate(store.author, messages, store.context.check_signatures)
+            verified = admit(signed, store.log)
+            if verified.fault:
+                raise verified.fault
+            store.log.add(verified)
+        return messages
+
+    def _key(self) -> KeyPair:
+        if not self._store.context.key:
+            raise Refused("this node doesn't have the feed's key")
+        return self._store.context.key
+
+    def _attach(self, key: str, path: Path) -> Field:
+        with path.open("rb") as file:
+            blob = self._store.blobs.write(iter(lambda: file.read(COPY_SIZE), b""))
+        self._store.blobs.add([blob])
+        self._store.downloads.drop_needless()
+        return Field(key, blob_name(blob.id), "blob")
+
+    def _sign(
+        self, drafts: Sequence[tuple[str, tuple[Field, ...]]], key: KeyPair
+    ) -> Iterator[Message]:
+        log = self._store.log
+        start = log.depths.stop
+        targets = {depth: lipmaa(depth) for depth in range(start or 1, start + len(drafts))}
+        ids = log.ids({start - 1, *targets.values()})
+        # A feed goes on in the dialect of its newest message.
+        sigils = bool(log.head and content_of(log.head).sigils)
+        linked = log.head.has_lipmaa if log.head else self._store.context.origin != WITHOUT_LIPMAA
+        lost = [at for at in targets.values() if at < start and at not in ids]
+        if linked and lost:
+            raise Refused(
+                f"the new message must link to depth {lost[0]}, which was lost to damage:"
+                " connect a peer, or import a bundle, that has it"
+            )
+        for depth, (kind, body) in enumerate(drafts, start):
+            far = ids[targets[depth]] if linked and depth and targets[depth] < depth - 1 else None
+            content = Content(
+                key.public, depth, kind, body, ids.get(depth - 1), far, linked, sigils
+            )
+            message = sign(content, key)
+            ids[depth] = message.id
+            yield message
+
+
+def _check_attachable(path: Path) -> None:
+    try:
+        status = path.stat()
+    except OSError as error:
+        raise Refused(f"can't attach {path}: {error.strerror}") from None
+    if not stat.S_ISREG(status.st_mode):
+        raise Refused(f"can't attach {path}: it is not a regular file")
+    if not os.access(path, os.R_OK):
+        raise Refused(f"can't attach {path}: the daemon may not read it")
+    if status.st_size > MAX_BLOB:
+        raise Refused(f"can't attach {path}: it is over the limit of {MAX_BLOB >> 30} GiB")
