@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ...protocol.errors import Damaged, Invalid, Refused
 from ...protocol.keys import PublicKey
-from ...protocol.ranges import EVERYTHING, Ranges
+from ...protocol.ranges import EVERYTHING, NOTHING, Ranges
 from ...protocol.text import printable
 from ...protocol.tlog import messages
 from ...protocol.tlog.items import SignedChecksum, sign_leaf
@@ -122,7 +122,7 @@ class TlogFeed(Feed[Offer, Checked]):
                     proved.append(run)
                 elif note.offer.head and self.state.agrees_with(note.offer.head):
                     raise Invalid(f"leaves {run.start}:{run.stop} don't hash to the signed root")
-        progressed = self._ledger.commit(update)
+        progressed = self._ledger.commit(update, self._wanted if note.ranges else NOTHING)
         if isinstance(note.demand, Submission):
             found = {run.hashes[0]: run.start for run in proved}
             note.demand.positions = note.demand.positions | found

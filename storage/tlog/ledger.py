@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ...protocol.errors import Damaged, Forked, Invalid, Refused
 from ...protocol.keys import KeyPair, PublicKey
-from ...protocol.ranges import Ranges
+from ...protocol.ranges import NOTHING, Ranges
 from ...protocol.tlog.heads import Head
 from ...protocol.tlog.items import SignedChecksum
 from ...protocol.tlog.keeping import best_cosigned
@@ -36,9 +36,8 @@ class Ledger:
         self.spare = SpareHead(context.disk, context.private, self.log)
         self.longest_signed = 0
         """The size of the longest head that this node has seen the log's signature on."""
+        self._spare_read = False
         self._lookup = Lookup(context.indexes, self.files, lambda size: self.begin().root_at(size))
-        if context.key:
-            self.notice(self.spare.load())
         if context.key and not self.state.roster.serial:
             update = self.begin()
             update.take_roster(update.roster.amended(context.key, 0, first_writers, ()))
@@ -66,8 +65,11 @@ class Ledger:
             raise Damaged(f"{self.files.tree_file.path} lacks the proof of leaf {size - 1}")
         return replace(state, roots={size: root}) if root else None
 
-    def commit(self, update: Update) -> bool:
-        """Make an update durable, cosigned if this node is a witness. Says if it brought news."""
+    def commit(self, update: Update, fetching: Ranges = NOTHING) -> bool:
+        """Make an update durable, cosigned if this node is a witness. Says if it brought news.
+
+        Indexing may be put off until all that the caller is `fetching` is held.
+        """
         before, key = self.state, self.context.key
         if self.witness.active:
             self._cosign(update)
@@ -78,7 +80,7 @@ class Ledger:
         if key and after.newest and after.size > before.size and not self._is_stale():
             self.spare.save(after.newest)
         if update.runs:
-            self._lookup.add(after, update.runs)
+            self._lookup.add(after, update.runs, bool(fetching.within(0, after.size) - after.held))
         return after != before or not after.roots.keys() <= before.roots.keys()
 
     def accepts(self, submitter: PublicKey) -> bool:
@@ -175,6 +177,9 @@ class Ledger:
         return self._lookup.candidates(self.state, hashes)
 
     def _is_stale(self) -> bool:
+        if not self._spare_read:
+            self.notice(self.spare.load())
+            self._spare_read = True
         return self.state.size < self.longest_signed
 
     def _own_key(self, action: str) -> KeyPair:

@@ -17,6 +17,8 @@ CREATE TABLE leaves (feed INTEGER, key INTEGER, position INTEGER,
 CREATE TABLE covered (feed INTEGER PRIMARY KEY, size INTEGER, root BLOB, edges BLOB);
 """
 _KEYS_A_QUERY = 900
+# Keys are random, so any write touches most pages. Many small ones would slow a clone as it grows.
+_LEAVES_A_WRITE = 32768
 
 
 def index_in(indexes: Indexes) -> Index:
@@ -39,11 +41,17 @@ class Lookup:
         self._root_at = root_at
         self._slot = 0
         self._covered: Ranges | None = None
+        self._gathered = NOTHING
+        self._rows: list[int] = []
+        """Of the gathered leaves: a key, above 32 bits of position."""
 
     def candidates(self, state: State, hashes: Sequence[bytes]) -> list[list[int]]:
         """For each checksum or leaf hash, the held positions that may have it, in order."""
-        for span in batches(state.held - self._load()):
-            self._insert(state, [self._files.run(state, state.size, span)])
+        for span in batches(state.held - self._load() - self._gathered):
+            self._gather([self._files.run(state, state.size, span)])
+            if self._gathered.count >= _LEAVES_A_WRITE:
+                self._write(state)
+        self._write(state)
         keys = list(map(_key, hashes))
         found: dict[int, list[int]] = {key: [] for key in keys}
         distinct = sorted(found)
@@ -58,12 +66,15 @@ class Lookup:
                     found[key].append(position)
         return [found[key] for key in keys]
 
-    def add(self, state: State, runs: Sequence[Run]) -> None:
+    def add(self, state: State, runs: Sequence[Run], more_follow: bool) -> None:
         """The leaves are durable already. If this fails, the next lookup catches up or says why."""
         with contextlib.suppress(OSError, Damaged):
-            self._insert(state, runs)
+            self._gather(runs)
+            if not more_follow or self._gathered.count >= _LEAVES_A_WRITE:
+                self._write(state)
 
     def remove(self, state: State, ranges: Ranges) -> None:
+        self._write(state)
         covered = self._load() - ranges
         with index_in(self._indexes).transaction() as db:
             db.create_function("is_cleared", 1, ranges.__contains__)
@@ -71,19 +82,22 @@ class Lookup:
             self._note(state, covered)
         self._covered = covered
 
-    def _insert(self, state: State, runs: Sequence[Run]) -> None:
-        covered = self._load() | Ranges((run.start, run.stop) for run in runs)
-        rows = [
-            (_key(hashed), position)
-            for run in runs
-            for hashes in (run.hashes, map(leaf_checksum, run.leaves))
-            for position, hashed in enumerate(hashes, run.start)
-        ]
-        rows.sort()
-        with index_in(self._indexes).transaction() as db:
-            db.executemany(f"INSERT OR IGNORE INTO leaves VALUES ({self._slot}, ?, ?)", rows)
-            self._note(state, covered)
-        self._covered = covered
+    def _gather(self, runs: Sequence[Run]) -> None:
+        for run in runs:
+            for hashes in (run.hashes, map(leaf_checksum, run.leaves)):
+                self._rows += [_key(one) << 32 | at for at, one in enumerate(hashes, run.start)]
+        self._gathered |= Ranges((run.start, run.stop) for run in runs)
+
+    def _write(self, state: State) -> None:
+        rows, gathered = sorted(self._rows), self._gathered
+        self._rows, self._gathered = [], NOTHING
+        if gathered:
+            covered = self._load() | gathered
+            insert = f"INSERT OR IGNORE INTO leaves VALUES ({self._slot}, ?, ?)"
+            with index_in(self._indexes).transaction() as db:
+                db.executemany(insert, (divmod(row, 1 << 32) for row in rows))
+                self._note(state, covered)
+            self._covered = covered
 
     def _note(self, state: State, covered: Ranges) -> None:
         row = self._slot, state.size, state.root, u64(*covered.edges)
