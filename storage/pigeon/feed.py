@@ -18,7 +18,7 @@ from ...protocol.ranges import EVERYTHING, NOTHING, Ranges
 from ..feed import Absorbed, Asker, Claim, Context, Entry, Feed, Progress, Report, Source, Want
 from . import exporting, importing
 from .store import WHOLE_ONLY, Store, View
-from .transfers import blob_parts
+from .transfers import Fetch, blob_parts
 from .writer import Writer
 
 _BLOBS_ASKED = 64
@@ -38,6 +38,8 @@ class PigeonFeed(Feed[Offer, Checked]):
         self._writer = Writer(self._store)
         self._selection: tuple[Ranges, int | None] = EVERYTHING, None
         self._sought: Counter[BlobId] = Counter()
+        self._peer_length = 0
+        """By the signed head of a peer that has begun to answer. The head itself comes last."""
         self._ties = NOTHING
         """Fetched in this run only to tie a head to the selection."""
 
@@ -70,9 +72,13 @@ class PigeonFeed(Feed[Offer, Checked]):
     def select(self, wanted: Ranges, last: int | None) -> None:
         self._selection = wanted, last
 
+    def anchor(self, last: int) -> int | None:
+        return max(0, max(self.length, self._peer_length) - last) if self.length else None
+
     def refusal(self, offer: Offer | None, wanted: Ranges, last: int | None) -> str | None:
         known = offer or self._store.view
-        if known.whole_only and not _chosen(wanted, last, known.length).covers(0, known.length):
+        # Going by the head, which is signed, and not by the peer's word.
+        if known.head and not known.head.has_lipmaa and not _is_whole(wanted, last, known.length):
             return f"{WHOLE_ONLY}: follow it again without --range or --last"
         return None
 
@@ -96,8 +102,8 @@ class PigeonFeed(Feed[Offer, Checked]):
         if offer.head and _is_rival(offer, view):
             claim = Claim(keys=frozenset([offer.head.id]))
             request = Request(Ranges.of([offer.head.depth]), {})
-            return None if claim.keys & taken.keys else _want(request, claim)
-        if self.refusal(offer, *self._selection):
+            return None if claim.keys & taken.keys else _want(request, claim, offer)
+        if offer.whole_only and not _is_whole(*self._selection, offer.length):
             return None
         wanted = _chosen(*self._selection, max(view.length, offer.length))
         depths = next_depths(view.held, wanted, offer, taken.ranges)
@@ -110,11 +116,11 @@ class PigeonFeed(Feed[Offer, Checked]):
             )
             request = self._store.downloads.request(islice(on_offer, _BLOBS_ASKED))
             if request.blobs:
-                return _want(request, Claim(keys=frozenset(request.blobs)))
-        return _want(Request(depths, {}), Claim(depths - taken.ranges)) if depths else None
+                return _want(request, Claim(keys=frozenset(request.blobs)), offer)
+        return _want(Request(depths, {}), Claim(depths - taken.ranges), offer) if depths else None
 
     def check(self, want: Want, part: memoryview) -> Checked:
-        messages, pieces = sync.read_part(part, want.note)
+        messages, pieces = sync.read_part(part, want.note.request)
         signed = authenticate(self._author, messages, self._context.check_signatures)
         if signed.fault:
             raise signed.fault
@@ -127,8 +133,10 @@ class PigeonFeed(Feed[Offer, Checked]):
             # An honest peer sends an untied message if either side cleared its tie meanwhile.
             if verified.fault and not isinstance(verified.fault, Untied):
                 raise verified.fault
+            self._peer_length = max(self._peer_length, want.note.peer_length)
             store.log.add(verified)
-            progressed = store.downloads.take(want, (p for part in parts for p in part.pieces))
+            pieces = (piece for part in parts for piece in part.pieces)
+            progressed = store.downloads.take(want.note, pieces)
             if verified.fresh:
                 self._drop_spare_ties(verified.fresh)
         return progressed or bool(verified.fresh)
@@ -136,6 +144,8 @@ class PigeonFeed(Feed[Offer, Checked]):
     def finish(self, want: Want, refusal: str | None) -> None:
         with self._store.in_use():
             self._store.log.join()  # in case a full disk stopped it
+        if want.note.came_to_nothing:
+            raise Refused("the answer stopped in the middle of a blob")
 
     def answer(self, request: bytes, asker: Asker) -> Iterator[bytes]:
         return self._answer(sync.read_request(request), asker)
@@ -246,13 +256,17 @@ def _chosen(wanted: Ranges, last: int | None, length: int) -> Ranges:
     return wanted if last is None else wanted | Ranges.span(max(0, length - last))
 
 
+def _is_whole(wanted: Ranges, last: int | None, length: int) -> bool:
+    return _chosen(wanted, last, length).covers(0, length)
+
+
 def _is_rival(offer: Offer, view: View) -> bool:
     """Whether the peer has another head at the same depth. A longer fork shows in its links."""
     return offer.length == view.length and offer.head != view.head
 
 
-def _want(request: Request, claim: Claim) -> Want:
-    return Want(sync.write_request(request), claim, request)
+def _want(request: Request, claim: Claim, offer: Offer) -> Want:
+    return Want(sync.write_request(request), claim, Fetch(request, offer.length))
 
 
 def _details(text: bytes) -> dict[str, object]:

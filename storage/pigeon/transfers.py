@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from ...protocol.errors import Invalid
@@ -10,17 +10,34 @@ from ...protocol.limits import MIB
 from ...protocol.pigeon.names import BlobId, blob_name, encode
 from ...protocol.pigeon.sync import Piece, Request, write_part
 from ...protocol.ranges import NOTHING
-from ..feed import Context, Want
+from ..feed import Context
 from .blobs import Blobs, Draft
 from .rows import StoredBlob
 
 _BYTES_ASKED = 16 * MIB  # a new message waits behind no more than this
 
 
+@dataclass(eq=False)
+class Fetch:
+    """One request, and what its answer has brought so far."""
+
+    request: Request
+    peer_length: int
+    begun: set[BlobId] = field(default_factory=set)
+    gained: int = 0
+    """Bytes added to drafts."""
+    completed: bool = False
+
+    @property
+    def came_to_nothing(self) -> bool:
+        """Whether the answer stopped in its first blob before it was entitled to."""
+        return self.gained > 0 and not self.completed and not 0 < self.request.limit <= self.gained
+
+
 @dataclass
 class _Download:
     draft: Draft
-    sole_source: Want | None
+    sole_source: Fetch | None
     """The request that brought every byte so far, if one did."""
 
 
@@ -47,34 +64,33 @@ class Downloads:
                 return Request(NOTHING, {blob: 0})
         return Request(NOTHING, offsets, _BYTES_ASKED)
 
-    def take(self, want: Want, pieces: Iterable[Piece]) -> bool:
+    def take(self, fetch: Fetch, pieces: Iterable[Piece]) -> bool:
         """Whether the pieces got a blob any further."""
         whole: dict[BlobId, StoredBlob] = {}
-        progressed = False
+        before = fetch.gained
         try:
             for piece in pieces:
-                if piece.blob not in self._blobs.missing or piece.blob in whole:
-                    continue
-                before = self._offsets.get(piece.blob, 0)
-                if stored := self._take(want, piece):
+                is_needed = piece.blob in self._blobs.missing and piece.blob not in whole
+                if is_needed and (stored := self._take(fetch, piece)):
                     whole[piece.blob] = stored
-                elif piece.blob not in self._spoiled:
-                    progressed |= self._offsets.get(piece.blob, 0) > before
+                    fetch.completed = True
         finally:
             self._blobs.add(whole.values())
-        return progressed or bool(whole)
+        return fetch.gained > before or bool(whole)
 
     def drop_needless(self) -> None:
         for blob in self._offsets.keys() - self._blobs.missing.keys():
             self._drop(blob)
 
-    def _take(self, want: Want, piece: Piece) -> StoredBlob | None:
+    def _take(self, fetch: Fetch, piece: Piece) -> StoredBlob | None:
         try:
-            download = self._download(want, piece)
+            download = self._download(fetch, piece)
             if not download:
                 return None
             draft = download.draft
-            draft.add(piece.data[draft.digest.size - piece.offset :])
+            fresh = piece.data[draft.digest.size - piece.offset :]
+            draft.add(fresh)
+            fetch.gained += len(fresh)
             self._offsets[piece.blob] = draft.digest.size
             if draft.digest.size < piece.size:
                 return None
@@ -89,19 +105,23 @@ class Downloads:
             raise Invalid(f"the content sent for {blob_name(piece.blob)} has another hash")
         else:
             self._spoiled.add(piece.blob)
+            fetch.completed = True  # this peer may be the honest one
         return stored
 
-    def _download(self, want: Want, piece: Piece) -> _Download | None:
+    def _download(self, fetch: Fetch, piece: Piece) -> _Download | None:
         """The download that `piece` starts or continues."""
         blob, disk = piece.blob, self._context.disk
         if not piece.offset:
-            self._active[blob] = _Download(Draft(disk.create(self._path(blob))), want)
+            if blob in fetch.begun:
+                raise Invalid(f"an answer starts {blob_name(blob)} twice")
+            fetch.begun.add(blob)
+            self._active[blob] = _Download(Draft(disk.create(self._path(blob))), fetch)
         elif piece.offset > self._offsets.get(blob, 0):
             return None
         elif blob not in self._active:
             self._active[blob] = _Download(Draft(disk.file(self._path(blob))), None)
         download = self._active[blob]
-        if download.sole_source is not want:
+        if download.sole_source is not fetch:
             if blob in self._spoiled:
                 return None
             download.sole_source = None

@@ -38,6 +38,8 @@ def fetch_first_part(follower, source, alter=lambda part: part):
     want = follower.feed.plan(follower.feed.read_offer(source.feed.offer()), Claim())
     part = next(source.feed.answer(want.request, Asker(KEY.public, lambda: 500_000)))
     assert follower.feed.store(want, [follower.feed.check(want, memoryview(alter(part)))])
+    with pytest.raises(Refused, match="in the middle of a blob"):
+        follower.feed.finish(want, None)
 
 
 def flip_last_byte(part):
@@ -91,7 +93,6 @@ def test_a_blob_with_wrong_content_is_refused_with_nothing_stored(copy, monkeypa
     source, follower = holding(copy, VIDEO), lacking(copy, VIDEO)
     with pytest.raises(Invalid, match="another hash"):
         pull(follower.feed, source.feed, alter=flip_last_byte)
-        pull(follower.feed, source.feed, alter=flip_last_byte)
     assert list(follower.files) == ["messages.pgn"]
     pull(follower.feed, source.feed)
     assert follower.files == source.files
@@ -108,7 +109,6 @@ def test_a_download_goes_on_after_a_restart(copy):
 def test_an_honest_peer_is_not_blamed_for_the_start_that_another_sent(copy):
     source, follower = holding(copy, VIDEO), lacking(copy, VIDEO)
     fetch_first_part(follower, source, flip_last_byte)
-    pull(follower.feed, source.feed)
     pull(follower.feed, source.feed)
     assert follower.files == source.files
 

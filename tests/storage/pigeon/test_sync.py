@@ -61,6 +61,14 @@ def test_the_last_few_take_one_request(copy):
     assert held(partial) == {*range(495, 500), *path(495, 0)}
 
 
+def test_the_last_few_count_from_the_head_before_it_arrives(copy):
+    source, partial = copy(MESSAGES), copy()
+    partial.feed.select(NOTHING, 200)
+    want = plan(partial, source)
+    deliver(partial, want, [next(source.feed.answer(want.request, ASKER))])
+    assert (partial.feed.length < 400, partial.feed.anchor(200)) == (True, 300)
+
+
 def test_a_partial_copy_serves_what_it_has(copy):
     source, partial, third = copy(MESSAGES), copy(), copy()
     partial.feed.select(Ranges.span(200, 300), None)
