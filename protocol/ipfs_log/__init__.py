@@ -1,0 +1,1 @@
+"""ipfs-log: signed v3 entries from many writers, linked into one graph."""

@@ -1,0 +1,58 @@
+"""CARv1: a header that names roots, then sections of a length, a CID and a block."""
+
+from collections.abc import Iterable, Sequence
+
+from ..errors import Invalid
+from ..limits import KIB, MAX_ENTRY
+from . import cid, dagcbor
+from .cid import read_varint, varint
+
+MAX_BLOCK = MAX_ENTRY + 128 * KIB  # the largest payload, with the most links
+MAX_HEADER = 1024 * KIB
+
+Block = tuple[bytes, bytes]
+"""A CID, and the bytes that it is said to name."""
+
+
+def header(roots: Sequence[bytes]) -> bytes:
+    encoded = dagcbor.encode({"roots": [dagcbor.Link(root) for root in roots], "version": 1})
+    return varint(len(encoded)) + encoded
+
+
+def looks_like_header(start: bytes) -> bool:
+    return b"\xa2\x65roots" in start[:12] or start.startswith(b"\x0a\xa1\x67version")
+
+
+def read_header(data: bytes) -> tuple[list[bytes], int]:
+    """The roots of the CAR that starts with `data`, and where its sections begin."""
+    size, at = read_varint(data, 0)
+    if size > MAX_HEADER:
+        raise Invalid(f"a CAR header of {size:,} bytes is over the limit of {MAX_HEADER:,}")
+    match dagcbor.decode(data[at : at + size]):
+        case {"version": 1, "roots": [*roots]} if at + size <= len(data):
+            if all(isinstance(root, dagcbor.Link) for root in roots):
+                return [root.cid for root in roots], at + size
+        case {"version": 2}:
+            raise Invalid("this is a CARv2 file: unwrap it with `car index --version 1`")
+    raise Invalid("not a CARv1 header")
+
+
+def section(name: bytes, block: bytes) -> bytes:
+    return varint(len(name) + len(block)) + name + block
+
+
+def join(blocks: Iterable[Block]) -> bytes:
+    return b"".join([section(name, block) for name, block in blocks])
+
+
+def split(data: bytes) -> list[Block]:
+    """The inverse of `join`, for the blocks of a log. Checks no hash."""
+    blocks = []
+    at, end = 0, len(data)
+    while at < end:
+        size, start = read_varint(data, at)
+        at = start + size
+        if at > end or not cid.SIZE < size <= cid.SIZE + MAX_BLOCK:
+            raise Invalid(f"a CAR section claims {size:,} bytes, where {end - start:,} are left")
+        blocks.append((data[start : start + cid.SIZE], data[start + cid.SIZE : at]))
+    return blocks

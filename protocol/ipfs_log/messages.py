@@ -1,0 +1,150 @@
+"""Offers, requests and parts. docs/kinds/ipfs-log.md describes each field."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from hashlib import sha256
+from itertools import pairwise
+from typing import Annotated
+
+import msgspec
+
+from .. import cbor
+from ..cbor import Count
+from ..errors import Invalid
+from ..limits import MAX_OFFERED_RANGES
+from ..ranges import Ranges
+from . import car, cid
+from .entry import MAX_CLOCK
+from .graph import KEY_SIZE, clock_in
+from .summary import ID_SIZE, Span
+
+MAX_OFFERED_HEADS = 256
+MAX_OFFERED_GRANTS = 4096
+MAX_ASKED_RANGES = 1024
+GRANT_ID_SIZE = 8
+
+_Id = Annotated[bytes, msgspec.Meta(min_length=ID_SIZE, max_length=ID_SIZE)]
+_Edges = Annotated[list[Count], msgspec.Meta(max_length=2 * MAX_OFFERED_RANGES)]
+
+
+class _WireOffer(msgspec.Struct):
+    manifest: bool
+    length: Count
+    have: Count
+    fingerprint: _Id
+    clocks: _Edges
+    heads: Annotated[bytes, msgspec.Meta(max_length=MAX_OFFERED_HEADS * KEY_SIZE)]
+    more_heads: bool
+    complete: bool
+    grants: Annotated[bytes, msgspec.Meta(max_length=MAX_OFFERED_GRANTS * GRANT_ID_SIZE)]
+
+
+@dataclass(frozen=True)
+class Offer:
+    manifest: bool
+    length: int
+    have: int
+    fingerprint: bytes
+    clocks: Ranges
+    """Where at least one entry is held."""
+    heads: tuple[bytes, ...]
+    """Keys, newest first."""
+    more_heads: bool
+    complete: bool
+    """Whether every parent of every entry is held."""
+    grants: frozenset[bytes]
+
+    def encode(self) -> bytes:
+        return cbor.encode(
+            _WireOffer(
+                self.manifest,
+                self.length,
+                self.have,
+                self.fingerprint,
+                list(self.clocks.longest(MAX_OFFERED_RANGES).edges),
+                b"".join(self.heads),
+                self.more_heads,
+                self.complete,
+                b"".join(sorted(self.grants)[:MAX_OFFERED_GRANTS]),
+            )
+        )
+
+
+def read_offer(data: bytes) -> Offer:
+    wire = cbor.decode(data, _WireOffer)
+    heads = sorted(cut(wire.heads, KEY_SIZE), reverse=True)
+    if heads and clock_in(heads[0]) > MAX_CLOCK:
+        raise Invalid(f"an offered head has a clock over the limit of {MAX_CLOCK:,}")
+    return Offer(
+        wire.manifest,
+        wire.length,
+        wire.have,
+        wire.fingerprint,
+        Ranges.from_edges(wire.clocks),
+        tuple(heads),
+        wire.more_heads,
+        wire.complete,
+        frozenset(cut(wire.grants, GRANT_ID_SIZE)),
+    )
+
+
+class WireSpan(msgspec.Struct, array_like=True):
+    start: Annotated[bytes, msgspec.Meta(max_length=KEY_SIZE)]
+    listed: bool
+    content: bytes
+    """Ids if `listed`, and otherwise a fingerprint."""
+
+    @classmethod
+    def of(cls, span: Span) -> "WireSpan":
+        if span.ids is None:
+            return cls(span.start, False, span.tally.fingerprint)
+        return cls(span.start, True, span.ids)
+
+
+class Request(msgspec.Struct, omit_defaults=True):
+    """One question, named by `ask`. Its answer always ends with a part that is `done`."""
+
+    ask: str
+    grants: bytes = b""
+    last: Count | None = None
+    entry: Annotated[bytes, msgspec.Meta(max_length=cid.SIZE)] = b""
+    clocks: _Edges = []
+    spans: list[WireSpan] = []
+    credentials: bytes = b""
+
+
+def read_request(data: bytes) -> Request:
+    request = cbor.decode(data, Request)
+    if any(low.start >= high.start for low, high in pairwise(request.spans)):
+        raise Invalid("the spans of a request must rise")
+    return request
+
+
+class Header(msgspec.Struct, omit_defaults=True):
+    done: bool = False
+    differing: list[Count] = []
+    """The positions of the request's spans whose fingerprints don't match."""
+    anchor: Count | None = None
+
+
+def encode_part(header: Header, blocks: Iterable[car.Block] = ()) -> bytes:
+    return cbor.pack(header, car.join(blocks))
+
+
+def read_part(part: memoryview) -> tuple[Header, list[car.Block]]:
+    header, bulk = cbor.unpack(part, Header)
+    return header, car.split(bytes(bulk))
+
+
+def grant_id(name: bytes) -> bytes:
+    return name[-GRANT_ID_SIZE:]
+
+
+def credentials_id(names: Iterable[bytes]) -> bytes:
+    return sha256(b"".join(sorted(names))).digest()[:ID_SIZE]
+
+
+def cut(data: bytes, size: int) -> list[bytes]:
+    if len(data) % size:
+        raise Invalid(f"{len(data):,} bytes are not a whole number of {size}-byte ids")
+    return [data[at : at + size] for at in range(0, len(data), size)]

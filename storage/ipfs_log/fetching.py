@@ -1,0 +1,315 @@
+"""Deciding what to ask a peer for, and taking in its answers."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+from ...protocol import cbor
+from ...protocol.errors import Invalid
+from ...protocol.ipfs_log import cid, messages
+from ...protocol.ipfs_log.entry import Entry
+from ...protocol.ipfs_log.graph import MAX_UNCONFIRMED_CLOCK, cid_in, clock_in, key_of
+from ...protocol.ipfs_log.manifest import Manifest
+from ...protocol.ipfs_log.messages import Header, Offer, Request, WireSpan
+from ...protocol.ipfs_log.summary import Span
+from ...protocol.ipfs_log.verifier import Verified
+from ...protocol.ranges import EVERYTHING, NOTHING, Ranges
+from ..feed import Claim, Want
+from .beyond import note_beyond
+from .log import Log, never
+from .spans import finer_spans
+
+T = TypeVar("T")
+
+_REMEMBERED = 1024  # heads looked up, and offers worked through
+_FOCUS_ANSWERS = 16  # whole answers that finer spans outlive, in case their peer comes back
+
+
+class Checked(NamedTuple):
+    header: Header
+    content: Verified | Manifest
+
+
+@dataclass
+class Errand:
+    """What a request was for, and how far its answer has got."""
+
+    request: Request
+    offer: Offer
+    clocks: Ranges = NOTHING
+    spans: Sequence[Span] = ()
+    skipped: int = 0
+    """How many of `spans` the request leaves out."""
+    is_sound: bool = True
+    """Whether everything sent so far could be used."""
+    previous: Entry | None = None
+
+
+class Fetcher:
+    def __init__(self, log: Log) -> None:
+        self._log = log
+        self._selection: tuple[Ranges, int | None] = (EVERYTHING, None)
+        self._anchors: dict[int, int] = {}
+        self.sought: dict[bytes, Verified | None] = {}
+        """Entries asked for by CID, and each one that has come."""
+        self._has: dict[bytes, bool] = {}
+        """For old heads of peers: whether there is no need to fetch them."""
+        self._settled: dict[bytes, Ranges] = {}
+        """By fingerprint, the clocks in which an offer has nothing more to give."""
+        self._floor = (b"", b"")
+        """A fingerprint, and the key below which its spans have been worked through."""
+        self._focus_left = 0
+        self._rewrites = log.rewrites
+        log.on_added = self._note_added
+
+    # Instant
+
+    def select(self, wanted: Ranges, last: int | None) -> None:
+        self._selection = (wanted, last)
+
+    @property
+    def is_whole(self) -> bool:
+        """An imported log's entries may have no clock but what their whole ancestry gives."""
+        manifest = self._log.holdings.manifest
+        return self._log.layout.whole or (manifest is not None and manifest.creator is None)
+
+    @property
+    def wanted(self) -> Ranges:
+        wanted, last = self._selection
+        if self.is_whole:
+            return EVERYTHING
+        anchor = None if last is None else self.anchor(last)
+        return wanted if anchor is None else wanted | Ranges.span(anchor)
+
+    def anchor(self, last: int) -> int | None:
+        top = self._log.holdings.known.stop
+        if not top:
+            return None
+        # Each clock has an entry, so `last` clocks are enough. A peer may know that fewer are.
+        return self._anchors.get(last, max(0, top - last))
+
+    def is_behind(self, offer: Offer) -> bool:
+        holdings, wanted = self._log.holdings, self.wanted
+        if holdings.manifest is None:
+            return offer.manifest
+        return (
+            not offer.grants <= holdings.credentials.grant_ids
+            or self._is_longer(offer)
+            or not all(self._verdicts(offer, wanted))
+            or (offer.more_heads and offer.have > holdings.have and wanted == EVERYTHING)
+        )
+
+    def plan(self, offer: Offer, taken: Claim) -> Want | None:
+        def want(request: Request, *subject: bytes) -> Want | None:
+            key = (request.ask, *subject)
+            if key in taken.keys:
+                return None
+            return Want(cbor.encode(request), Claim(keys=frozenset([key])), Errand(request, offer))
+
+        holdings, wanted, last = self._log.holdings, self.wanted, self._selection[1]
+        if holdings.manifest is None:
+            return want(Request("manifest")) if offer.manifest else None
+        held_grants = holdings.credentials.grant_ids
+        if not offer.grants <= held_grants:
+            listed = b"".join(sorted(held_grants & offer.grants))
+            if found := want(Request("grants", grants=listed)):
+                return found
+        if not offer.heads:
+            return None
+        for name, arrived in list(self.sought.items()):
+            if not arrived and (found := want(Request("path", entry=name), name)):
+                return found
+        is_beyond = self._is_longer(offer) and clock_in(offer.heads[0]) not in wanted
+        if is_beyond and (found := want(Request("newest", last=last))):
+            return found
+        verdicts = self._verdicts(offer, wanted)
+        if None in verdicts and False not in verdicts:
+            # Only a locked method may look in the index, and `store` is one.
+            return want(Request("nothing"), offer.fingerprint)
+        clocks = wanted - taken.ranges
+        if clocks & offer.clocks and self._may_give(offer, clocks):
+            return self._want_entries(offer, clocks)
+        return None
+
+    def _is_longer(self, offer: Offer) -> bool:
+        top = self._log.holdings.known.stop
+        return any(clock_in(head) >= top and not self._has.get(head) for head in offer.heads[:1])
+
+    def _verdicts(self, offer: Offer, clocks: Ranges) -> set[bool | None]:
+        """Whether the peer's heads in `clocks` are held, with None for those not looked up."""
+        holdings = self._log.holdings
+        has = self._has if self._rewrites == self._log.rewrites else {}
+        return {
+            holdings.holds(head) or has.get(head, holdings.holds(head))
+            for head in offer.heads
+            if clock_in(head) in clocks
+        }
+
+    def _may_give(self, offer: Offer, clocks: Ranges) -> bool:
+        holdings = self._log.holdings
+        if offer.fingerprint == holdings.offer.fingerprint:
+            return False
+        if False in self._verdicts(offer, clocks):
+            return True
+        is_closed = holdings.totals.gap is None
+        if is_closed and not offer.more_heads and all(self._verdicts(offer, EVERYTHING)):
+            return False  # all that the peer has is under its heads, and so is here
+        if offer.complete and (clocks & offer.clocks) - holdings.totals.clocks:
+            return True
+        settled = self._settled if self._rewrites == self._log.rewrites else {}
+        return bool((clocks & offer.clocks) - settled.get(offer.fingerprint, NOTHING))
+
+    def _want_entries(self, offer: Offer, clocks: Ranges) -> Want:
+        """Claims all of `clocks`: two peers asked at once would both send what they share."""
+        holdings = self._log.holdings
+        clocks = Ranges(list(clocks)[: messages.MAX_ASKED_RANGES])
+        spans = holdings.spans
+        fingerprint, floor = self._floor
+        skipped = int(
+            fingerprint == offer.fingerprint and spans[1:2] != () and spans[1].start == floor
+        )
+        request = Request(
+            "entries",
+            clocks=list(clocks.edges),
+            spans=[WireSpan.of(span) for span in spans[skipped:]],
+            credentials=holdings.credentials.id,
+        )
+        errand = Errand(request, offer, clocks, spans, skipped)
+        return Want(cbor.encode(request), Claim(clocks), errand)
+
+    # In any thread
+
+    def check(self, errand: Errand, part: memoryview) -> Checked:
+        header, blocks = messages.read_part(part)
+        if errand.request.ask != "manifest":
+            return Checked(header, self._log.verify(blocks))
+        if [name for name, _ in blocks] != [self._log.id]:
+            raise Invalid("asked for the manifest, the peer sent something else")
+        return Checked(header, self._log.read_manifest(blocks[0][1]))
+
+    # Locked
+
+    def store(self, errand: Errand, parts: Sequence[Checked]) -> bool:
+        self._forget_if_rewritten()
+        verified = Verified([], {})
+        for _, content in parts:
+            if isinstance(content, Manifest):
+                return self._log.start(content)
+            verified.entries.extend(content.entries)
+            verified.credentials.update(content.credentials)
+        header = parts[-1].header if parts else Header()
+        match errand.request.ask:
+            case "entries":
+                return self._store_entries(errand, verified, header)
+            case "path":
+                return self._follow_path(errand, verified)
+            case "newest":
+                return self._store_newest(errand, verified, header)
+        if verified.entries:
+            raise Invalid("the peer sent entries that weren't asked for")
+        if errand.request.ask == "nothing":
+            return self._look_up(errand.offer)
+        before = self._log.holdings.credentials
+        self._log.add(verified, never)
+        return self._log.holdings.credentials is not before
+
+    def _store_entries(self, errand: Errand, verified: Verified, header: Header) -> bool:
+        offer, clocks = errand.offer, errand.clocks
+
+        def may_dangle(clock: int, confirmed: bool) -> bool:
+            """Only if the peer couldn't have sent the parent, or wasn't asked to."""
+            if self.is_whole or not (confirmed or clock < MAX_UNCONFIRMED_CLOCK):
+                return False
+            if not offer.complete:
+                return True
+            return not clocks.covers(0 if confirmed else clock - 1, clock)
+
+        claimed = [entry.clock for entry in verified.entries if entry.clock is not None]
+        if clocks != EVERYTHING and not all(clock in clocks for clock in claimed):
+            raise Invalid("the peer sent entries that weren't asked for")
+        placement = self._log.add(verified, may_dangle)
+        self._forget_if_rewritten()
+        if placement.wrong and offer.complete:  # a partial copy may not be able to tell
+            raise Invalid(next(iter(placement.wrong.values())))
+        _remember(self._has, dict.fromkeys(set(offer.heads) & placement.wrong.keys(), True))
+        errand.is_sound &= not placement.early
+        progressed = bool(placement.placed)
+        if header.differing:
+            return self._refine(errand, header.differing) or progressed
+        return (header.done and self._settle(errand)) or progressed
+
+    def _refine(self, errand: Errand, differing: list[int]) -> bool:
+        positions = {at + errand.skipped for at in differing}
+        if any(at >= len(errand.spans) or errand.spans[at].ids is not None for at in positions):
+            raise Invalid("the peer compared a span that had no fingerprint")
+        spans, floor = finer_spans(self._log.catalog, errand.spans, positions)
+        self._log.focus(spans)
+        self._focus_left = _FOCUS_ANSWERS
+        if floor or not errand.skipped:
+            self._floor = (errand.offer.fingerprint, floor)
+        return True
+
+    def _settle(self, errand: Errand) -> bool:
+        fingerprint = errand.offer.fingerprint
+        if self._log.is_focused:
+            self._focus_left -= 1
+            # Beside a partial copy, the same spans will differ next time.
+            if self._focus_left <= 0 or (self._floor[0] == fingerprint and errand.offer.complete):
+                self._log.focus(None)
+        if self._floor[0] == fingerprint:
+            self._floor = (b"", b"")
+        self._look_up(errand.offer)
+        before = self._settled.get(fingerprint, NOTHING)
+        if not errand.is_sound or not errand.clocks - before:
+            return False
+        _remember(self._settled, {fingerprint: before | errand.clocks})
+        return False not in self._verdicts(errand.offer, errand.clocks)
+
+    def _look_up(self, offer: Offer) -> bool:
+        holdings = self._log.holdings
+        unsure = [h for h in offer.heads if h not in self._has and holdings.holds(h) is None]
+        held = self._log.catalog.clocks({cid_in(head) for head in unsure})
+        _remember(self._has, {head: cid_in(head) in held for head in unsure})
+        return bool(unsure)
+
+    def _store_newest(self, errand: Errand, verified: Verified, header: Header) -> bool:
+        if len(verified.entries) > 1:
+            raise Invalid("asked for its newest entry, the peer sent several")
+        if not verified.entries:
+            return False
+        last, clock = errand.request.last, verified.entries[0].clock or 0
+        if last and header.anchor is not None and clock >= self._log.holdings.known.stop:
+            self._anchors = {last: max(clock + 1 - last, min(header.anchor, clock))}
+        return note_beyond(self._log, verified)
+
+    def _follow_path(self, errand: Errand, verified: Verified) -> bool:
+        """The path is checked and dropped. Only the entry at its end is kept, in memory."""
+        offer, name = errand.offer, errand.request.entry
+        for entry in verified.entries:
+            if errand.previous is None:
+                clock = entry.clock or 0
+                is_offered = key_of(clock, entry.cid) in offer.heads or offer.more_heads
+                # Otherwise it is a head that came after the offer, or no head at all.
+                errand.is_sound = is_offered or clock > clock_in(offer.heads[0])
+            elif not errand.previous.links_to(entry.cid):
+                raise Invalid(f"the path to {cid.to_text(name)} breaks at {cid.to_text(entry.cid)}")
+            errand.previous = entry
+            if entry.cid == name and errand.is_sound and name in self.sought:
+                self.sought[name] = Verified([entry], verified.credentials)
+                return True
+        return False
+
+    def _note_added(self, keys: Iterable[bytes]) -> None:
+        for key in self._has.keys() & keys:
+            self._has[key] = True
+
+    def _forget_if_rewritten(self) -> None:
+        if self._rewrites != self._log.rewrites:
+            self._has, self._settled, self._floor = {}, {}, (b"", b"")
+            self._rewrites = self._log.rewrites
+
+
+def _remember(memory: dict[bytes, T], news: Mapping[bytes, T]) -> None:
+    memory.update(news)
+    while len(memory) > _REMEMBERED:
+        del memory[next(iter(memory))]

@@ -1,0 +1,120 @@
+"""Reading a CAR file from end to end, past any damage in it."""
+
+from collections.abc import Iterator
+from hashlib import sha256
+from typing import NamedTuple
+
+from ...protocol.errors import Invalid
+from ...protocol.ipfs_log import car, cid
+from ...protocol.ipfs_log.entry import read_envelope
+from ..disk import COPY_SIZE, File
+
+_SECTOR = 512
+_PEEK = 256  # enough for a length, a CID and the start of an envelope
+_MAX_FALSE_STARTS = 4096  # each may cost the hash of a large block
+
+
+class Section(NamedTuple):
+    start: int
+    end: int
+    cid: bytes
+    block: bytes
+
+    @property
+    def offset(self) -> int:
+        """Of the block."""
+        return self.end - len(self.block)
+
+
+class Flaw(NamedTuple):
+    start: int
+    end: int
+    """Where the next sound section starts, or the file ends."""
+    reason: str
+
+
+class Scanner:
+    def __init__(self, file: File, stop: int | None = None) -> None:
+        self.file = file
+        self.stop = file.size() if stop is None else min(stop, file.size())
+        self._buffer = b""
+        self._buffer_at = 0
+        self._false_starts = 0
+
+    def header(self) -> tuple[list[bytes], int]:
+        size, at = cid.read_varint(self.file.read(0, _PEEK), 0)
+        return car.read_header(self.file.read(0, at + min(size, car.MAX_HEADER)))
+
+    def sections(self, at: int) -> Iterator[Section | Flaw]:
+        """Each section whose block matches its CID, and each stretch between them."""
+        while at < self.stop:
+            found: Section | Flaw
+            try:
+                found = self._section(at)
+            except Invalid as error:
+                found = Flaw(at, self._next_sound(at + 1), str(error))
+            yield found
+            at = found.end
+
+    def is_torn(self, flaw: Flaw) -> bool:
+        """Whether a write that a crash cut short could have left this."""
+        if flaw.end >= self.stop or self._runs_past_the_end(flaw.start):
+            return True
+        # The sectors of one write reach the disk in any order, and a lost one reads as zeros.
+        for sector in range(flaw.start - flaw.start % _SECTOR, flaw.end, _SECTOR):
+            start = max(sector, flaw.start)
+            if not any(self._read(start, sector + _SECTOR - start)):
+                return True
+        return False
+
+    def _runs_past_the_end(self, at: int) -> bool:
+        """Two lengths that agree are not damage, whatever sections the payload seems to hold."""
+        start = self._read(at, _PEEK)
+        try:
+            size, skip = cid.read_varint(start, 0)
+            block_size = read_envelope(start[skip + cid.SIZE :])[3]
+        except Invalid:
+            return False
+        return size == cid.SIZE + block_size and at + skip + size > self.stop
+
+    def _section(self, at: int) -> Section:
+        size, skip = cid.read_varint(self._read(at, 9), 0)
+        if size > car.MAX_BLOCK + cid.SIZE:
+            raise Invalid(f"a block of {size:,} bytes is over the limit of {car.MAX_BLOCK:,}")
+        if at + skip + size > self.stop:
+            raise Invalid("the file ends in the middle of a block")
+        content = self._read(at + skip, size)
+        split = cid.SIZE if content.startswith(cid.PREFIX) else cid.end_of(content, 0)
+        name, block = content[:split], content[split:]
+        if name[-34:-32] != cid.SHA256:
+            raise Invalid("a block's CID has another hash than SHA-256")
+        if sha256(block).digest() != name[-32:]:
+            raise Invalid(f"block {cid.to_text(name[: cid.SIZE])} doesn't match its CID")
+        return Section(at, at + skip + size, name, block)
+
+    def _next_sound(self, at: int) -> int:
+        lowest = at
+        while at < self.stop and self._false_starts < _MAX_FALSE_STARTS:
+            window = self._read(at, 16 * _PEEK)
+            found = window.find(cid.PREFIX)
+            if found < 0:
+                at += max(1, len(window) - len(cid.PREFIX))
+                continue
+            at += found + 1
+            if self._read(at - 2, 1) == b"\0":  # a link inside a block, not a section's CID
+                continue
+            for start in range(at - 2, max(lowest, at - 5) - 1, -1):
+                try:
+                    return self._section(start).start
+                except Invalid:
+                    pass
+            self._false_starts += 1
+        return self.stop
+
+    def _read(self, at: int, size: int) -> bytes:
+        size = min(size, self.stop - at)
+        start = at - self._buffer_at
+        if start < 0 or start + size > len(self._buffer):
+            self._buffer = self.file.read(at, min(max(size, COPY_SIZE), self.stop - at))
+            self._buffer_at, start = at, 0
+        return self._buffer[start : start + size]
