@@ -1,1 +1,10 @@
-"""The Python client of the control socket."""
+"""The Python client of the control socket. It needs only the standard library.
+
+The names in `__all__` are replicad's whole public Python interface.
+"""
+
+from .client import Client, Entry
+from .errors import CallError, ClientError, NoDaemon
+from .version import VERSION
+
+__all__ = ["VERSION", "CallError", "Client", "ClientError", "Entry", "NoDaemon"]

@@ -69,7 +69,9 @@ class Ranges:
         return self.edges[-1] if self.edges else 0
 
     def within(self, start: int, stop: int = END) -> "Ranges":
-        return self & Ranges.span(start, stop)
+        low, high = bisect_right(self.edges, start), bisect_right(self.edges, stop)
+        edges = (*[start][: low % 2], *self.edges[low:high], *[stop][: high % 2])
+        return Ranges(zip(edges[::2], edges[1::2], strict=True)) if start < stop else Ranges()
 
     def first(self, count: int) -> "Ranges":
         """The `count` lowest members."""

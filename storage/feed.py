@@ -88,6 +88,12 @@ class Asker:
     id: PublicKey
     budget: Callable[[], int]
     """How many bytes the next part should have: 16 KiB to 1 MiB. One entry may exceed it."""
+    may_write: bool = True
+    """If not, an answer that would sign something raises `MaybeStale` instead."""
+
+
+class MaybeStale(Refused):
+    """The engine makes sure that no peer has a newer copy, then calls `answer` again."""
 
 
 class Entry(NamedTuple):
@@ -181,6 +187,10 @@ class Feed(ABC, Generic[OfferT, CheckedT]):
         """The position at which the newest `last` entries start, once that is known."""
         return max(0, self.length - last) if self.length else None
 
+    def refusal(self, offer: OfferT | None, wanted: Ranges, last: int | None) -> str | None:
+        """Why this part of the feed can't be fetched, going by a peer's offer or what is held."""
+        return None
+
     @abstractmethod
     def lacks(self, ranges: Ranges) -> bool:
         """Whether an entry in `ranges`, or an attachment of one, is known to exist but not held."""
@@ -221,7 +231,10 @@ class Feed(ABC, Generic[OfferT, CheckedT]):
         """
 
     def finish(self, want: Want, refusal: str | None) -> None:
-        """A request is over, whole or not. `refusal` is the peer's reason, if it gave one."""
+        """A request is over, whole or not. `refusal` is the peer's reason, if it gave one.
+
+        Raises `Refused` if parts that seemed to get the feed further came to nothing.
+        """
 
     @abstractmethod
     def answer(self, request: bytes, asker: Asker) -> Iterator[bytes]:

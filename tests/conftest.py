@@ -1,8 +1,11 @@
+import contextlib
 import os
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from support.daemons import Cluster
 
 settings.register_profile(
     "seeded",
@@ -21,3 +24,10 @@ def vectors():
     if not os.environ.get("REPLICAD_VECTORS"):
         pytest.skip("set REPLICAD_VECTORS to a folder of files from other implementations")
     return Path(os.environ["REPLICAD_VECTORS"]).resolve()
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """Makes real daemons, and at the end checks that none logged a traceback."""
+    with contextlib.closing(Cluster(tmp_path)) as made:
+        yield made

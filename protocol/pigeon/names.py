@@ -56,6 +56,10 @@ def parse_user(text: str) -> PublicKey:
     return PublicKey(_parse_typed(text, "a pigeon id", "USER.", "@", ".ED25519"))
 
 
+def parse_message(text: str) -> MessageId:
+    return MessageId(_parse_typed(text, "a message id", "TEXT.", "%", ".SHA256"))
+
+
 def parse_blob(text: str) -> BlobId:
     return BlobId(_parse_typed(text, "a blob reference", "FILE.", "&", ".SHA256"))
 

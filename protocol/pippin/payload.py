@@ -1,6 +1,7 @@
-"""How a repository is laid into an ipfs-log: its manifest's `app`, and its entries' payloads."""
+"""How a repository is laid into an ipfs-log: its manifest's `extra`, and its entries' payloads."""
 
 import struct
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,8 +28,8 @@ _PIECE_MARKER = b"PIECE\0\0\0"
 _BYTES_HEADS = {**dict.fromkeys(range(0x40, 0x58), 1), 0x58: 2, 0x59: 3, 0x5A: 5, 0x5B: 9}
 
 
-class _App(msgspec.Struct, omit_defaults=True):
-    pippin: int
+class _Extra(msgspec.Struct):
+    version: int
     header: bytes
     root: cbor.Bytes32 | None = None
 
@@ -46,18 +47,18 @@ class Charter:
         """What a commit with no signed ancestor is laid over."""
         return NO_STATE if self.root else empty_start(self.header.partition)
 
-    def encode(self) -> bytes:
+    def extra(self) -> dict[str, object]:
         header = write_header(SNAPSHOT_FILE, self.header)
         if len(header) > MAX_HEADER:
             raise Refused(f"a header of {len(header):,} bytes is over the limit of {MAX_HEADER:,}")
-        return cbor.encode(_App(1, header, self.root))
+        return {"version": 1, "header": header, "root": self.root}
 
 
-def parse_charter(data: bytes) -> Charter:
-    app = cbor.decode(data, _App)
-    if app.pippin != 1:
-        raise Invalid(f"this pippin feed has version {app.pippin}: upgrade replicad to follow it")
-    return Charter(read_header(Reader(app.header)).header, app.root)
+def read_charter(extra: Mapping[str, object]) -> Charter:
+    if (version := extra.get("version", 1)) != 1:
+        raise Invalid(f"this pippin feed has version {version!r:.20}: upgrade replicad to read it")
+    fields = cbor.convert(extra, _Extra)
+    return Charter(read_header(Reader(fields.header)).header, fields.root)
 
 
 class Piece(NamedTuple):

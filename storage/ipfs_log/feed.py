@@ -162,6 +162,9 @@ class LogFeed(Feed[Offer, Checked]):
         identities = {auth: credential.block for auth, credential in found.credentials.items()}
         return reading.present(found.entries[0], found.entries[0].clock or 0, identities)
 
+    def has_found(self, name: str) -> bool:
+        return self._fetcher.sought.get(cid.parse(name, "an entry's id")) is not None
+
     def stop_seeking(self, name: str) -> None:
         with contextlib.suppress(Invalid):
             self._fetcher.sought.pop(cid.parse(name, "an entry's id"), None)

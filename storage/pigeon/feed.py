@@ -83,10 +83,13 @@ class PigeonFeed(Feed[Offer, Checked]):
         return None
 
     def lacks(self, ranges: Ranges) -> bool:
-        view = self._store.view
-        return bool(ranges.within(0, view.length) - view.held) or any(
-            depth in ranges for depths in view.missing.values() for depth in depths
+        return self.lacks_entries(ranges) or any(
+            depth in ranges for depths in self._store.view.missing.values() for depth in depths
         )
+
+    def lacks_entries(self, ranges: Ranges) -> bool:
+        view = self._store.view
+        return bool(ranges.within(0, view.length) - view.held)
 
     def is_behind(self, offer: Offer) -> bool:
         view = self._store.view
@@ -154,9 +157,11 @@ class PigeonFeed(Feed[Offer, Checked]):
         texts = (value.decode(errors="surrogateescape") for value in values)
         self._writer.write([("text", (Field("text", text),)) for text in texts])
 
-    def post(self, kind: str, body: Sequence[Field | tuple[str, Path]]) -> Message:
+    def post(
+        self, kind: str, body: Sequence[Field | tuple[str, Path]], progress: Progress
+    ) -> Message:
         """Add one message. A key with a path attaches that file. Locked."""
-        return self._writer.post(kind, body)
+        return self._writer.post(kind, body, progress)
 
     def read(self, ranges: Ranges, detailed: bool) -> Iterator[list[Entry]]:
         while True:
@@ -171,14 +176,21 @@ class PigeonFeed(Feed[Offer, Checked]):
                 for depth, text in zip(depths, texts, strict=True)
             ]
 
-    def show(self, ranges: Ranges) -> list[dict[str, object]]:
-        """The first held messages in `ranges`, whole. Locked."""
+    def seek(self, name: str) -> Entry:
         with self._store.in_use():
-            depths, texts = self._store.log.page(ranges, MIB // 4)
-        return [
-            {"index": depth, **_details(text), "message": text.decode()}
-            for depth, text in zip(depths, texts, strict=True)
-        ]
+            depth = self._store.rows.depth_of(names.parse_message(name))
+            if depth is None or depth not in self._store.log.depths:
+                raise Refused(
+                    "no message held has that id, and peers are asked by depth: use --range"
+                )
+            text = self._store.log.message(depth).text
+        return Entry(depth, payload_of(text), _details(text))
+
+    def show(self, ranges: Ranges) -> list[Entry]:
+        """The first held messages in `ranges`, each with its whole text as payload. Locked."""
+        with self._store.in_use():
+            page = zip(*self._store.log.page(ranges, MIB // 4), strict=True)
+        return [Entry(depth, text, _details(text)) for depth, text in page]
 
     def read_blob(self, blob: BlobId, offset: int, size: int) -> tuple[int, bytes] | None:
         """A blob's size and some of its bytes, or None if it has yet to arrive. Locked."""

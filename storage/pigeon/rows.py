@@ -89,6 +89,11 @@ class Rows:
         among = "AND depth IN (SELECT value FROM json_each(?))"
         return dict(self._run("SELECT depth, id FROM messages", among, json.dumps(list(depths))))
 
+    def depth_of(self, message: MessageId) -> int | None:
+        """Reads all of the feed's rows: an index by id would slow every clone."""
+        rows = self._run("SELECT depth FROM messages", "AND id = ?", message)
+        return rows[0][0] if rows else None
+
     def places(self, depths: Ranges, budget: int) -> list[Place]:
         """The first of `depths`, as many as fit in `budget` bytes and at least one."""
         found: list[Place] = []

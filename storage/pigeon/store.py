@@ -41,9 +41,9 @@ class Store:
     def __init__(self, context: Context, author: PublicKey) -> None:
         self.context = context
         self.author = author
-        self._rows = Rows(context.indexes, context.folder)
-        self.blobs = Blobs(context, self._rows)
-        self.log = Log(context, author, self._rows, self.blobs)
+        self.rows = Rows(context.indexes, context.folder)
+        self.blobs = Blobs(context, self.rows)
+        self.log = Log(context, author, self.rows, self.blobs)
         self.log.load()
         self.downloads = Downloads(context, self.blobs)
         with contextlib.suppress(OSError):  # a full disk must not keep the feed from being read
@@ -82,7 +82,7 @@ class Store:
             for text in texts
             for blob in parse(text).blobs
         }
-        blobs = list(self._rows.blobs())
+        blobs = list(self.rows.blobs())
         if kept == held and all(blob.id in needed for blob in blobs):
             return
         try:
@@ -90,7 +90,7 @@ class Store:
             for blob in blobs:
                 if blob.id not in needed:
                     self.context.disk.remove(self.context.folder / blob.name)
-            self._rows.add_blobs([blob for blob in blobs if blob.id in needed])
+            self.rows.add_blobs([blob for blob in blobs if blob.id in needed])
         except OSError:
             with contextlib.suppress(OSError):
                 self.log.load()

@@ -13,6 +13,8 @@ from ...protocol.pigeon.names import blob_name
 from ...protocol.pigeon.sync import MAX_BLOB
 from ...protocol.pigeon.verifier import admit, authenticate
 from ..disk import COPY_SIZE
+from ..feed import Progress
+from .blobs import ticking
 from .store import Store
 
 WITHOUT_LIPMAA = b"no-lipmaa"
@@ -23,7 +25,9 @@ class Writer:
     def __init__(self, store: Store) -> None:
         self._store = store
 
-    def post(self, kind: str, body: Sequence[Field | tuple[str, Path]]) -> Message:
+    def post(
+        self, kind: str, body: Sequence[Field | tuple[str, Path]], progress: Progress
+    ) -> Message:
         """Blobs go first, so that no message is announced without them."""
         check_postable(kind, [f if isinstance(f, Field) else Field(f[0], "") for f in body])
         for field in body:
@@ -31,7 +35,7 @@ class Writer:
                 _check_attachable(field[1])
         with self._store.in_use():
             self._key()
-            fields = tuple(f if isinstance(f, Field) else self._attach(*f) for f in body)
+            fields = tuple(f if isinstance(f, Field) else self._attach(*f, progress) for f in body)
         return self.write([(kind, fields)])[0]
 
     def write(self, drafts: Sequence[tuple[str, tuple[Field, ...]]]) -> list[Message]:
@@ -52,9 +56,11 @@ class Writer:
             raise Refused("this node doesn't have the feed's key")
         return self._store.context.key
 
-    def _attach(self, key: str, path: Path) -> Field:
+    def _attach(self, key: str, path: Path, progress: Progress) -> Field:
         with path.open("rb") as file:
-            blob = self._store.blobs.write(iter(lambda: file.read(COPY_SIZE), b""))
+            size = os.fstat(file.fileno()).st_size
+            chunks = iter(lambda: file.read(COPY_SIZE), b"")
+            blob = self._store.blobs.write(ticking(chunks, lambda: progress(file.tell(), size)))
         self._store.blobs.add([blob])
         self._store.downloads.drop_needless()
         return Field(key, blob_name(blob.id), "blob")

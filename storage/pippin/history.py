@@ -62,7 +62,7 @@ class History:
         commit: Commit,
         parents: Sequence[State],
         name: bytes,
-        writer: bytes = b"",
+        writer: str = "",
         spans: Sequence[Span] = (),
     ) -> State:
         """Apply a commit that follows the signed states `parents`. Raises `Inapplicable`."""
@@ -162,20 +162,20 @@ class History:
         wanted = list(_within(spans, write.offset, write.size))
         value = self.read(wanted)
         if element_sum(record, value) != write.sum:
-            raise self.damaged((wanted or spans)[0][0], f"the value of record {record}")
+            raise self.damaged((wanted or spans)[0][0], f"the value of record {record} has changed")
         return value
 
     def commit_bytes(self, row: Row) -> bytes:
         data = self.read(row.lineage.spans)
         if checksum(memoryview(data)[:-SUM_SIZE]) != data[-SUM_SIZE:]:
-            raise self.damaged(row.lineage.spans[0][0], "the commit")
+            raise self.damaged(row.lineage.spans[0][0], "the commit has changed")
         return data
 
     def read(self, spans: Sequence[Span]) -> bytes:
         return b"".join([self._entries.read(offset, size) for offset, size in spans])
 
-    def damaged(self, offset: int, what: str) -> Damaged:
-        return Damaged(f"{self._entries.path.name}: offset {offset}: {what} has changed")
+    def damaged(self, offset: int, reason: str) -> Damaged:
+        return Damaged(f"{self._entries.path.name}: offset {offset}: {reason}")
 
     def _row(self, state: State) -> Row:
         return self.ledger.row_at(state.place) if state.place else self.ledger.row_of(state.name)

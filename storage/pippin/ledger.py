@@ -22,9 +22,9 @@ from ...protocol.pippin.sums import MAX_ID, SUM_SIZE
 SCHEMA = """
 CREATE TABLE marks (feed INTEGER, name TEXT, body BLOB, PRIMARY KEY (feed, name)) WITHOUT ROWID;
 CREATE TABLE entries (feed INTEGER, cid BLOB, body BLOB, PRIMARY KEY (feed, cid)) WITHOUT ROWID;
-CREATE TABLE skipped (feed INTEGER, cid BLOB, writer BLOB, reason TEXT,
+CREATE TABLE skipped (feed INTEGER, cid BLOB, writer TEXT, reason TEXT,
     PRIMARY KEY (feed, cid)) WITHOUT ROWID;
-CREATE TABLE strands (feed INTEGER, strand INTEGER, writer BLOB, steps INTEGER,
+CREATE TABLE strands (feed INTEGER, strand INTEGER, writer TEXT, steps INTEGER,
     PRIMARY KEY (feed, strand)) WITHOUT ROWID;
 CREATE TABLE states (feed INTEGER, name BLOB, statesum BLOB, weight INTEGER, strand INTEGER,
     step INTEGER, line INTEGER, body BLOB, records BLOB);
@@ -58,7 +58,7 @@ class Lineage(NamedTuple):
     """Of those changes."""
     fingerprint: bytes
     """Of the digests along its first parents. If two states share it, they are the same."""
-    writer: bytes = b""
+    writer: str = ""
     spans: Sequence[Span] = ()
 
 
@@ -153,7 +153,7 @@ class Ledger:
         query = "SELECT substr(records, 1, ?2) FROM states WHERE feed = ?1 AND name = ?3"
         return _unpack_records(self._ask(query, 8 * limit, name).fetchone()[0] or b"")
 
-    def next_place(self, writer: bytes, reach: Reach) -> Place:
+    def next_place(self, writer: str, reach: Reach) -> Place:
         """On a strand of this writer's whose last commit is in `reach`, or else on a new one."""
         query = "SELECT writer, steps FROM strands WHERE feed = ? AND strand = ?"
         for strand, steps in reach.items():
@@ -208,17 +208,17 @@ class Ledger:
 
     # Entries
 
-    def entry(self, cid: bytes) -> bytes:
-        query = "SELECT body FROM entries WHERE feed = ? AND cid = ?"
-        return bytes(self._ask(query, cid).fetchone()[0])
+    def entry(self, cid: bytes) -> bytes | None:
+        row = self._ask("SELECT body FROM entries WHERE feed = ? AND cid = ?", cid).fetchone()
+        return bytes(row[0]) if row else None
 
     def add_entry(self, cid: bytes, body: bytes) -> None:
         self._ask("INSERT INTO entries VALUES (?, ?, ?)", cid, body)
 
-    def skip(self, cid: bytes, writer: bytes, reason: str) -> None:
+    def skip(self, cid: bytes, writer: str, reason: str) -> None:
         self._ask("INSERT INTO skipped VALUES (?, ?, ?, ?)", cid, writer, reason)
 
-    def skipped_after(self, cid: bytes, limit: int) -> list[tuple[bytes, bytes, str]]:
+    def skipped_after(self, cid: bytes, limit: int) -> list[tuple[bytes, str, str]]:
         query = "SELECT cid, writer, reason FROM skipped WHERE feed = ? AND cid > ?"
         return self._ask(f"{query} ORDER BY cid LIMIT ?", cid, limit).fetchall()
 

@@ -79,6 +79,8 @@ class Mirror:
 
     def verify(self, progress: Progress) -> list[str]:
         """Compare every byte with what the entries give."""
+        if not self._in_step:
+            self.update()
         planned, errors, done = self._plan(), [], 0
         total = sum(size for size, _ in planned.values())
         for name, (size, content) in planned.items():

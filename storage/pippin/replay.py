@@ -4,7 +4,6 @@ What becomes of an entry depends only on it and its ancestors, so every node doe
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import msgspec
 
@@ -13,20 +12,10 @@ from ...protocol.pippin.commit import parse_commit
 from ...protocol.pippin.merge import tips_of
 from ...protocol.pippin.payload import MAX_COMMIT, Piece, parse_payload
 from ...protocol.pippin.state import Place, State
-from ...protocol.pippin.sums import Buffer, checksum
+from ...protocol.pippin.sums import checksum
+from ..ipfs_log.reading import Record
 from .history import History
 from .ledger import Span
-
-
-class Carrier(NamedTuple):
-    """An entry that the log has verified."""
-
-    cid: bytes
-    next: Sequence[bytes]
-    writer: bytes
-    payload: Buffer
-    offset: int
-    """Of the payload, in the file of entries."""
 
 
 class _Unfinished(msgspec.Struct, array_like=True):
@@ -34,7 +23,7 @@ class _Unfinished(msgspec.Struct, array_like=True):
 
     number: int
     total: int
-    writer: bytes
+    writer: str
     previous: bytes
     span: Span
     checksum: bytes
@@ -53,10 +42,10 @@ class _Trace(msgspec.Struct, array_like=True):
 _decode_trace = msgspec.msgpack.Decoder(_Trace).decode
 
 
-def replay(history: History, entry: Carrier) -> None:
+def replay(history: History, entry: Record) -> None:
     """Take one entry, after all of its parents."""
     ledger = history.ledger
-    before = [_decode_trace(ledger.entry(cid)) for cid in entry.next]
+    before = [_trace(history, cid, entry) for cid in entry.parents]
     parents = [ledger.at(place) for place in {place for t in before for place in t.states}]
     trace = None
     try:
@@ -70,16 +59,16 @@ def replay(history: History, entry: Carrier) -> None:
 
 
 def _take(
-    history: History, entry: Carrier, piece: Piece, before: list[_Trace], parents: list[State]
+    history: History, entry: Record, piece: Piece, before: list[_Trace], parents: list[State]
 ) -> _Trace:
     data = memoryview(entry.payload)[piece.start :]
-    span = (entry.offset + piece.start, len(data))
+    span = (entry.end - len(data), len(data))
     last = _continued(entry, piece, before) if piece.number else None
     size = len(data) + (last.size if last else 0)
     if size > MAX_COMMIT:
         raise Invalid(f"its pieces are over the limit of {MAX_COMMIT:,} bytes")
     if piece.number + 1 < piece.total:
-        previous = entry.next[0] if last else b""
+        previous = entry.parents[0] if last else b""
         fields = piece.number, piece.total, entry.writer, previous, span, checksum(data), size
         return _Trace(_places(parents), _Unfinished(*fields))
     pieces, spans = [data], [span]
@@ -88,8 +77,8 @@ def _take(
         spans.append(last.span)
         # Damage on this disk must not pass for a bad commit, which other nodes would apply.
         if checksum(pieces[-1]) != last.checksum:
-            raise history.damaged(last.span[0], "a piece of a commit")
-        last = _decode_trace(history.ledger.entry(last.previous)).piece if last.previous else None
+            raise history.damaged(last.span[0], "a piece of a commit has changed")
+        last = _trace(history, last.previous, entry).piece if last.previous else None
     if len(pieces) > 1:
         data = memoryview(b"".join(reversed(pieces)))
         pieces.clear()
@@ -97,7 +86,13 @@ def _take(
     return _Trace(_places([state]))
 
 
-def _continued(entry: Carrier, piece: Piece, before: list[_Trace]) -> _Unfinished:
+def _trace(history: History, cid: bytes, child: Record) -> _Trace:
+    if (body := history.ledger.entry(cid)) is None:
+        raise history.damaged(child.end, "the entry that ends here comes before its parent")
+    return _decode_trace(body)
+
+
+def _continued(entry: Record, piece: Piece, before: list[_Trace]) -> _Unfinished:
     last = before[0].piece if len(before) == 1 else None
     expected = (piece.number - 1, piece.total, entry.writer)
     if not last or (last.number, last.total, last.writer) != expected:

@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from itertools import chain, groupby
@@ -58,7 +58,7 @@ class Repository:
                 progress(done, len(self.files))
                 yield found
 
-    def check(self, errors: list[str], progress: Progress) -> Iterator[Found]:
+    def check(self, errors: list[str], progress: Progress) -> Generator[Found, None, None]:
         """Each distinct state whose sum holds, parents first. Faults go to the empty `errors`."""
         commits = self.read(errors.append, progress)
         snapshots = {path: name.snapshot for name, path in self.files}

@@ -175,6 +175,6 @@ def test_limits_of_what_travels(monkeypatch):
     with pytest.raises(Refused, match="101 bytes is over the limit"):
         payload.to_payloads(bytes(101))
     with pytest.raises(Refused, match="header of .* over the limit"):
-        payload.Charter(Header("a", (b"U" * 70_000,))).encode()
+        payload.Charter(Header("a", (b"U" * 70_000,))).extra()
     with pytest.raises(Invalid, match="no piece 2 of 2"):
         payload.parse_payload(b"\x50PIECE\0\0\0\0\0\0\2\0\0\0\2")

@@ -11,7 +11,7 @@ from replicad.protocol.pigeon.names import parse_blob, short_file_name
 from replicad.protocol.ranges import EVERYTHING, Ranges
 from replicad.storage.feed import Asker, Claim
 from replicad.storage.pigeon import transfers
-from support.feeds import pull
+from support.feeds import no_progress, pull
 from support.pigeon_messages import KEY, TWINS, attaching, chain, follow_up, reference
 
 VIDEO = random.Random(4).randbytes(700_000)
@@ -144,7 +144,7 @@ def test_a_refused_post_leaves_nothing_behind(copy, tmp_path):
     (tmp_path / "photo").write_bytes(b"photo")
     for bad in (Field("long", "x" * 129), ("gone", tmp_path / "gone"), ("folder", tmp_path)):
         with pytest.raises(Refused):
-            writer.feed.post("note", [("photo", tmp_path / "photo"), bad])
+            writer.feed.post("note", [("photo", tmp_path / "photo"), bad], no_progress)
     assert writer.files == {"messages.pgn": b""}
 
 
@@ -154,7 +154,7 @@ def test_a_blob_is_never_whole_in_memory(copy, tmp_path):
     writer, follower, importer = copy(key=KEY), copy(), copy()
     tracemalloc.start()
     try:
-        writer.feed.post("clip", [("clip", tmp_path / "clip")])
+        writer.feed.post("clip", [("clip", tmp_path / "clip")], no_progress)
         pull(follower.feed, writer.feed)
         stick = follower.export(tmp_path / "stick")
         archive = shutil.make_archive(tmp_path / "stick", "zip", stick)

@@ -1,0 +1,193 @@
+"""A method for each general command. `call` and `stream` reach those of single kinds."""
+
+import os
+from binascii import a2b_base64, b2a_base64
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+from .rpc import OnProgress, Rpc
+
+Json = dict[str, Any]
+StrPath = str | os.PathLike[str]
+
+_BATCH_BYTES = 4 << 20
+_BATCH_ENTRIES = 4096
+
+
+class Entry(NamedTuple):
+    position: int
+    """What a range counts: `index` in JSON."""
+    payload: bytes
+    details: Mapping[str, Any]
+    """What only some kinds have, such as `cid`. Empty unless asked for."""
+
+
+class Client(Rpc):
+    """A running node. `feed` is a name or a link, and `range` is text such as `"10:20"`.
+
+    Methods raise `CallError` when the node refuses, and `NoDaemon` when there is none.
+    """
+
+    def status(self, feeds: Sequence[str] = ()) -> Json:
+        """With `feeds`, only those are listed."""
+        return self._object("status", feeds=list(feeds) or None)
+
+    def connect(self, address: str, id: str | None = None) -> Json:
+        return self._object("connect", address=address, id=id)
+
+    def disconnect(self, peer: str) -> Json:
+        return self._object("disconnect", peer=peer)
+
+    def reload(self) -> Json:
+        return self._object("reload")
+
+    def stop(self) -> Json:
+        """Returns once the daemon has let go of its data folder and ports."""
+        return self._object("stop")
+
+    def create(
+        self,
+        name: str,
+        kind: str | None = None,
+        writers: Sequence[str] = (),
+        options: Mapping[str, Any] | None = None,
+    ) -> Json:
+        return self._object("create", name=name, kind=kind, writers=list(writers), options=options)
+
+    def follow(
+        self,
+        link: str,
+        name: str | None = None,
+        *,
+        range: str | None = None,
+        last: int | None = None,
+        max_bytes: int | None = None,
+    ) -> Json:
+        return self._object(
+            "follow", link=link, name=name, range=range, last=last, max_bytes=max_bytes
+        )
+
+    def unfollow(self, feed: str, *, delete: bool = False, force: bool = False) -> Json:
+        return self._object("unfollow", feed=feed, delete=delete, force=force)
+
+    def grant(self, feed: str, id: str) -> Json:
+        return self._object("grant", feed=feed, id=id)
+
+    def append(self, feed: str, values: Iterable[bytes | str], *, force: bool = False) -> Json:
+        """One entry for each value. Many are sent in batches, each durable before the next."""
+        if isinstance(values, str | bytes):
+            raise TypeError("values is a list: write append(feed, [value])")
+        result = None
+        for batch in batches(values):
+            result = self._object("append", feed=feed, force=force, **packed(batch))
+        return result or self._object("append", feed=feed, force=force, values=[])
+
+    def cat(
+        self, feed: str, range: str | None = None, *, follow: bool = False, details: bool = False
+    ) -> Iterator[Entry]:
+        for page in self.pages(feed, range, follow=follow, details=details):
+            yield from page
+
+    def pages(
+        self, feed: str, range: str | None = None, *, follow: bool = False, details: bool = False
+    ) -> Iterator[list[Entry]]:
+        """Like `cat`, with the entries that arrived together in one list."""
+        for page in self.stream(
+            "cat", feed=feed, range=range, follow=follow, details=details, packed=True
+        ):
+            data = a2b_base64(page["base64"])
+            payloads = [data[a:b] for a, b in pairwise(accumulate(page["sizes"], initial=0))]
+            extras = page.get("details") or [{}] * len(payloads)
+            yield list(map(Entry, page["indexes"], payloads, extras))
+
+    def entry(self, feed: str, id: str) -> Json:
+        """One entry by its id, fetched with a proof if it isn't held."""
+        return self._object("entry", feed=feed, id=id)
+
+    def wait(
+        self,
+        feed: str,
+        *,
+        length: int | None = None,
+        peers: int | None = None,
+        timeout: float | None = None,
+        on_progress: OnProgress | None = None,
+    ) -> Json:
+        return self._object(
+            "wait", on_progress, feed=feed, length=length, peers=peers, timeout=timeout
+        )
+
+    def clear(self, feed: str, range: str, *, force: bool = False) -> Json:
+        return self._object("clear", feed=feed, range=range, force=force)
+
+    def verify(
+        self, feed: str, *, repair: bool = False, on_progress: OnProgress | None = None
+    ) -> Json:
+        """Damage is no exception: the result has `ok` and `errors`."""
+        return self._object("verify", on_progress, feed=feed, repair=repair)
+
+    def import_(
+        self, path: StrPath, name: str | None = None, *, on_progress: OnProgress | None = None
+    ) -> Json:
+        """What verifies is kept, and the result's `errors` name the rest."""
+        return self._object("import", on_progress, path=os.path.abspath(path), name=name)
+
+    def export(
+        self,
+        feed: str | None,
+        path: StrPath,
+        *,
+        since: int | StrPath | None = None,
+        evidence: bool = False,
+        on_progress: OnProgress | None = None,
+    ) -> Json:
+        """With None for `feed`, all the feeds that can share one export."""
+        return self._object(
+            "export",
+            on_progress,
+            feed=feed,
+            all=feed is None,
+            path=os.path.abspath(path),
+            since=since if since is None or isinstance(since, int) else os.path.abspath(since),
+            evidence=evidence,
+        )
+
+    def invite(
+        self,
+        feeds: Sequence[str],
+        *,
+        write: bool = False,
+        expires_in: float | None = None,
+        address: str | None = None,
+    ) -> Json:
+        return self._object(
+            "invite", feeds=list(feeds), write=write, expires_in=expires_in, address=address
+        )
+
+    def join(self, token: str) -> Json:
+        return self._object("join", token=token)
+
+    def _object(self, method: str, on_progress: OnProgress | None = None, /, **params: Any) -> Json:
+        result: Json = self.call(method, on_progress, **params)
+        return result
+
+
+def batches(values: Iterable[bytes | str]) -> Iterator[list[bytes]]:
+    batch: list[bytes] = []
+    size = 0
+    for value in values:
+        data = value.encode() if isinstance(value, str) else value
+        size += len(data)
+        if batch and (size > _BATCH_BYTES or len(batch) == _BATCH_ENTRIES):
+            yield batch
+            batch, size = [], len(data)
+        batch.append(data)
+    if batch:
+        yield batch
+
+
+def packed(values: Sequence[bytes]) -> Json:
+    """The parameters of `append` that carry many values at the cost of one."""
+    data = b2a_base64(b"".join(values), newline=False)
+    return {"sizes": list(map(len, values)), "base64": data.decode()}

@@ -1,0 +1,15 @@
+class ClientError(Exception):
+    """Anything that the client raises on its own account."""
+
+
+class NoDaemon(ClientError):
+    """No daemon answers on the socket, or it stopped during the call."""
+
+
+class CallError(ClientError):
+    """The daemon answered with an error. docs/control-api.md lists the codes."""
+
+    def __init__(self, code: int, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+        self.message = message

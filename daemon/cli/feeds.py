@@ -1,0 +1,132 @@
+"""Commands that add, change and remove feeds."""
+
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ...protocol.errors import Invalid
+from ...protocol.sizes import parse_size
+from ...storage.registry import DEFAULT_KIND, PACKAGES
+from .frame import Cli, Command, Json, command, count_of, feed_argument, pass_cli
+
+
+def size(_context: click.Context, _option: click.Parameter, text: str | None) -> int | None:
+    try:
+        return None if text is None else parse_size(text)
+    except Invalid as error:
+        raise click.BadParameter(str(error)) from None
+
+
+class _Create(Command):
+    """Also takes each kind's `CREATE_OPTIONS`."""
+
+    def get_params(self, ctx: click.Context) -> list[click.Parameter]:
+        for package in PACKAGES.values():
+            if Path(__file__).with_name(f"{package}.py").exists():
+                options = getattr(import_module(f"{__package__}.{package}"), "CREATE_OPTIONS", [])
+                self.params[-2:-2] = [option for option in options if option not in self.params]
+        return super().get_params(ctx)
+
+
+@click.command(
+    "create",
+    cls=_Create,
+    example="replicad create notes\nreplicad create events --kind ipfs-log --writer 5f3c…e1a9",
+)
+@click.argument("name")
+@click.option(
+    "--kind",
+    type=click.Choice(list(PACKAGES), case_sensitive=False),
+    default=DEFAULT_KIND,
+    show_default=True,
+)
+@click.option(
+    "--writer", "writers", metavar="ID", multiple=True, help="Another node that may write."
+)
+@pass_cli
+def create(cli: Cli, /, name: str, kind: str, writers: tuple[str, ...], **options: Any) -> None:
+    """Make a new feed, and print its link."""
+    context, default = click.get_current_context(), click.core.ParameterSource.DEFAULT
+    given = {
+        key: value for key, value in options.items() if context.get_parameter_source(key) != default
+    }
+    feed = cli.client.create(name, kind, writers, given)
+    cli.result(feed, feed["link"])
+
+
+@command(
+    "follow",
+    "replicad follow hypercore:9a1f…07c2 --name notes\nreplicad follow notes --last 100",
+)
+@click.argument("link")
+@click.option("--name", help="What to call the feed here.")
+@click.option("--range", "range_", metavar="A:B", help="Only entries A up to, not including, B.")
+@click.option(
+    "--last", type=click.IntRange(1), metavar="N", help="The newest N, and all later ones."
+)
+@click.option(
+    "--max-bytes",
+    metavar="SIZE",
+    callback=size,
+    help="Cap its disk use, like 10GB; 0 lifts the cap.",
+)
+@pass_cli
+def follow(
+    cli: Cli,
+    link: str,
+    name: str | None,
+    range_: str | None,
+    last: int | None,
+    max_bytes: int | None,
+) -> None:
+    """Replicate a feed, or part of it, from now on. Run again, it changes the part."""
+    feed = cli.client.follow(link, name, range=range_, last=last, max_bytes=max_bytes)
+    cli.result(feed, f"following {feed['name']}")
+
+
+@command("unfollow", "replicad unfollow notes\nreplicad unfollow notes --delete")
+@feed_argument
+@click.option("--delete", is_flag=True, help="Also delete its files.")
+@click.option("--force", is_flag=True, help="Delete it even though this node writes it.")
+@pass_cli
+def unfollow(cli: Cli, feed: str, delete: bool, force: bool) -> None:
+    """Stop replicating a feed."""
+    done = cli.client.unfollow(feed, delete=delete, force=force)
+    cli.result(
+        done, f"deleted {done['name']}" if delete else f"unfollowed {done['name']}; its files stay"
+    )
+
+
+@command("wait", "replicad wait notes --length 100 --timeout 30\nreplicad wait notes --peers 2")
+@feed_argument
+@click.option("--length", type=click.IntRange(0), metavar="N", help="Until it is at least N long.")
+@click.option("--peers", type=click.IntRange(0), metavar="K", help="Until K peers hold it all.")
+@click.option("--timeout", type=click.FloatRange(0), metavar="SECONDS", help="Then fail.")
+@pass_cli
+def wait(cli: Cli, feed: str, length: int | None, peers: int | None, timeout: float | None) -> None:
+    """Wait until all that is selected of a feed is here."""
+    with cli.progress(f"syncing {feed}") as bar:
+        done = cli.client.wait(feed, length=length, peers=peers, timeout=timeout, on_progress=bar)
+    cli.result(done, _holding(done))
+
+
+@command("clear", "replicad clear video --range :5000")
+@feed_argument
+@click.option("--range", "range_", metavar="A:B", required=True, help="The entries to clear.")
+@click.option("--force", is_flag=True, help="Clear even what may be the only copy.")
+@pass_cli
+def clear(cli: Cli, feed: str, range_: str, force: bool) -> None:
+    """Free the space of some entries, and stop fetching them."""
+    done = cli.client.clear(feed, range_, force=force)
+    cli.result(done, _holding(done))
+
+
+def _holding(feed: Json) -> str:
+    return (
+        f"{feed['name']}: {feed['have']:,} of {count_of(feed['length'], 'entry', 'entries')} held"
+    )
+
+
+COMMANDS = (create, follow, unfollow, wait, clear)

@@ -1,0 +1,112 @@
+"""Commands that check, import and export files."""
+
+import contextlib
+import os
+from pathlib import Path
+
+import click
+
+from ...client import ClientError
+from ..config_file import ConfigError
+from .frame import Cli, Json, command, complete_feed, count_of, pass_cli
+
+
+@command(
+    "verify", "replicad verify notes\nreplicad verify notes --repair\nreplicad verify ./backup"
+)
+@click.argument("target", metavar="FEED|PATH", shell_complete=complete_feed)
+@click.option("--repair", is_flag=True, help="Fetch what is damaged again from peers.")
+@pass_cli
+def verify(cli: Cli, target: str, repair: bool) -> None:
+    """Check every hash and signature. A PATH needs no daemon, and is never written to."""
+    is_path = _is_path(cli, target)
+    if is_path and repair:
+        raise click.UsageError(
+            "--repair is for a feed of a running node; a PATH is never written to."
+        )
+    with cli.progress(f"verifying {target}") as bar:
+        if is_path:
+            from ...storage.foreign import verify_path
+            from ..signature_pool import SignaturePool
+
+            with contextlib.closing(SignaturePool()) as pool:
+                found = vars(verify_path(Path(target).absolute(), pool, bar or (lambda *_: None)))
+        else:
+            found = cli.client.verify(target, repair=repair, on_progress=bar)
+    cli.result(found, *_verdict_lines(found))
+    if not found["ok"]:
+        advice = (
+            [] if is_path or repair else [f"`replicad verify {target} --repair` refetches this"]
+        )
+        cli.fail(*found["errors"], *advice)
+
+
+def _is_path(cli: Cli, target: str) -> bool:
+    """A bare name that is both a file and a feed of the running node means the feed."""
+    if os.sep in target or not os.path.exists(target):
+        return os.sep in target
+    try:
+        cli.client.status([target])
+    except (ClientError, ConfigError):
+        return True
+    return False
+
+
+def _verdict_lines(found: Json) -> list[str]:
+    lines = [f"{'repaired' if found['ok'] else 'found'}: {e}" for e in found.get("repaired", [])]
+    if found["ok"] and (found["length"] or not found["fork"]):
+        entries = count_of(found["length"], "entry", "entries")
+        lines.append(f"ok: {found['kind']}, {found['have']:,} of {entries} held and verified")
+    if found["fork"]:
+        lines.append(f"proven fork: {found['fork']}")
+    return lines
+
+
+@command("import", "replicad import /media/stick/bundle\nreplicad import old-feed --name archive")
+@click.argument("path", type=click.Path())
+@click.option("--name", help="What to call the feed here, if it is new.")
+@pass_cli
+def import_(cli: Cli, path: str, name: str | None) -> None:
+    """Verify and merge files in any of the five formats."""
+    with cli.progress(f"importing {path}") as bar:
+        done = cli.client.import_(path, name, on_progress=bar)
+    lines = [
+        f"{feed['name']}: added {count_of(feed['added'], 'entry', 'entries')} to {feed['link']}"
+        for feed in done["feeds"]
+    ]
+    cli.result(done, *lines)
+    if done["errors"]:
+        cli.fail(*done["errors"])
+
+
+@command(
+    "export",
+    "replicad export notes ./backup\n"
+    "replicad export --all /media/stick/week-2 --since /media/stick/week-1\n"
+    "replicad export notes notes.fork --evidence",
+)
+@click.argument("names", metavar="FEED PATH", nargs=-1, type=click.Path(readable=False))
+@click.option("--all", "everything", is_flag=True, help="No FEED: all that can share one bundle.")
+@click.option(
+    "--since", metavar="N|PATH", help="Leave out what is before N, or in an earlier export."
+)
+@click.option("--evidence", is_flag=True, help="Write the proof that the feed is forked.")
+@pass_cli
+def export(
+    cli: Cli, names: tuple[str, ...], everything: bool, since: str | None, evidence: bool
+) -> None:
+    """Write a consistent copy in the native format, without secrets."""
+    if len(names) != (1 if everything else 2):
+        raise click.UsageError("Give FEED and PATH, or --all and PATH.")
+    with cli.progress(f"exporting to {names[-1]}") as bar:
+        done = cli.client.export(
+            None if everything else names[0],
+            names[-1],
+            since=int(since) if since and since.isascii() and since.isdigit() else since,
+            evidence=evidence,
+            on_progress=bar,
+        )
+    cli.result(done, f"exported {', '.join(done['feeds'])} to {done['path']}")
+
+
+COMMANDS = (verify, import_, export)

@@ -1,0 +1,167 @@
+"""What all commands share: their two options, the client, and how results are printed."""
+
+import contextlib
+import json
+import os
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NoReturn
+
+import click
+
+from ...client import Client
+from ...protocol.text import printable
+from .. import config_file
+
+Json = dict[str, Any]
+OnProgress = Callable[[int, int], None]
+
+_BAR_DELAY = 0.3
+
+
+class Cli:
+    """One run of the program. A command gets it with `@pass_cli`."""
+
+    def __init__(self) -> None:
+        self.config_option: str | None = None
+        self.json = False
+        self._client: Client | None = None
+
+    @property
+    def config_path(self) -> Path:
+        return config_file.find_config(self.config_option)
+
+    @property
+    def client(self) -> Client:
+        """Reads only where the socket is, so a running node can be asked about a bad config."""
+        if self._client is None:
+            table = config_file.read_table(self.config_path)
+            self._client = Client(config_file.control_socket(self.config_path, table))
+        return self._client
+
+    def result(self, value: object, *lines: str) -> None:
+        """Print `value` with --json, and otherwise the lines, made safe for a terminal."""
+        for line in [json.dumps(value)] if self.json else map(printable, lines):
+            print(line)
+
+    def note(self, line: str) -> None:
+        print(f"replicad: {printable(line)}", file=sys.stderr)
+
+    def fail(self, *lines: str) -> NoReturn:
+        """End with status 1, after a result that says what went wrong."""
+        sys.stdout.flush()
+        for line in lines:
+            self.note(line)
+        raise click.exceptions.Exit(1)
+
+    def write(self, data: bytes) -> None:
+        """Someone's bytes: as they are, except that they can't steer a terminal."""
+        if sys.stdout.isatty():
+            lines = data.decode(errors="backslashreplace").split("\n")
+            data = "\n".join("\t".join(map(printable, line.split("\t"))) for line in lines).encode()
+        sys.stdout.buffer.write(data)
+        sys.stdout.buffer.flush()
+
+    @contextlib.contextmanager
+    def progress(self, label: str, *, in_bytes: bool = False) -> Iterator[OnProgress | None]:
+        """A bar on standard error, if that is a terminal and the work turns out to be long."""
+        if not sys.stderr.isatty():
+            yield None
+            return
+        from .progress import progress_bar
+
+        with progress_bar(printable(label), _BAR_DELAY, in_bytes=in_bytes) as update:
+            yield update
+
+
+pass_cli = click.make_pass_decorator(Cli, ensure=True)
+
+
+def _remember(context: click.Context, option: click.Parameter, value: object) -> None:
+    if value:
+        cli = context.find_root().ensure_object(Cli)
+        setattr(cli, "json" if option.name == "json" else "config_option", value)
+
+
+def _common_options() -> list[click.Option]:
+    shared: Json = {"expose_value": False, "is_eager": True, "callback": _remember}
+    return [
+        click.Option(
+            ["--config"],
+            type=click.Path(readable=False),
+            metavar="FILE",
+            help="Default: $REPLICAD_CONFIG, then ./node.toml.",
+            **shared,
+        ),
+        click.Option(["--json"], is_flag=True, help="Print the result as JSON.", **shared),
+    ]
+
+
+class Command(click.Command):
+    """Takes `example`: command lines, which every command's help must have."""
+
+    def __init__(self, *args: Any, example: str, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.params += _common_options()
+        self.example = example
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Example"):
+            for line in self.example.splitlines():
+                formatter.write(f"  {line}\n")
+
+
+class Group(Command, click.Group):
+    """A kind's commands: `group = Group("kind", help=..., example=...)`."""
+
+    command_class = Command
+
+
+def command(name: str, example: str) -> Callable[[Callable[..., None]], click.Command]:
+    return click.command(name, cls=Command, example=example)
+
+
+def complete_feed(context: click.Context, _: click.Parameter, start: str) -> list[str]:
+    try:
+        feeds = context.find_root().ensure_object(Cli).client.status()["feeds"]
+    except Exception:  # a completion has nowhere to report to
+        return []
+    return [feed["name"] for feed in feeds if feed["name"].startswith(start)]
+
+
+feed_argument = click.argument("feed", shell_complete=complete_feed)
+force_option = click.option(
+    "--force", is_flag=True, help="Write even though a newer copy of this feed may exist."
+)
+
+
+def add_grant(group: click.Group) -> None:
+    """The `grant` command of a many-writer kind."""
+
+    @group.command("grant", example=f"replicad {group.name} grant events 5f3c…e1a9")
+    @feed_argument
+    @click.argument("node_id", metavar="ID")
+    @pass_cli
+    def grant(cli: Cli, feed: str, node_id: str) -> None:
+        """Let another node write to a feed that was created here."""
+        granted = cli.client.grant(feed, node_id)
+        cli.result(granted, f"{granted['writer']} may write to {granted['name']}")
+
+
+def read_stdin() -> Iterator[bytes]:
+    """Standard input as it arrives: all that is ready, up to about a megabyte, without waiting."""
+    import select
+
+    number = sys.stdin.fileno()
+    while chunk := os.read(number, 1 << 20):
+        while len(chunk) < 1 << 20 and select.select([number], [], [], 0)[0]:
+            if not (more := os.read(number, 1 << 20)):
+                yield chunk
+                return
+            chunk += more
+        yield chunk
+
+
+def count_of(number: int, one: str, many: str = "") -> str:
+    return f"{number:,} {one if number == 1 else many or one + 's'}"

@@ -1,0 +1,121 @@
+"""The `replicad` program: its commands, and its exit statuses."""
+
+import os
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import click
+
+from ...client import VERSION, CallError, ClientError, NoDaemon
+from ...protocol.errors import ReplicadError
+from ...storage.registry import PACKAGES
+from ..config_file import ConfigError
+from ..problems import describe
+from . import entries, feeds, files, keys, node
+from .frame import Cli, Group, pass_cli
+
+FAILED, USAGE, NO_DAEMON = 1, 2, 3
+_USAGE_CODES = (-32602, 6)  # wrong parameters, and a bad config
+
+
+class _Root(Group):
+    """Loads a kind's commands only when they are asked for."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [*self.commands, *(kind for kind in PACKAGES if self.get_command(ctx, kind))]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name in PACKAGES and Path(__file__).with_name(f"{PACKAGES[cmd_name]}.py").exists():
+            group: click.Command = import_module(f"{__package__}.{PACKAGES[cmd_name]}").group
+            return group
+        return super().get_command(ctx, cmd_name)
+
+
+@click.group(
+    "replicad",
+    cls=_Root,
+    invoke_without_command=True,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    example="replicad init\nreplicad &\nreplicad create notes\nreplicad append notes hello",
+)
+@click.version_option(VERSION, message="replicad %(version)s")
+@pass_cli
+def root(cli: Cli) -> None:
+    """Keep signed feeds identical on many machines.
+
+    With no command, runs the daemon in the foreground. FEED is a feed's name or its link.
+    """
+    if click.get_current_context().invoked_subcommand is None:
+        from ..service import run_daemon
+
+        run_daemon(cli.config_path)
+
+
+for module in (node, feeds, entries, files, keys):
+    for found in module.COMMANDS:
+        root.add_command(found)
+
+
+def main() -> None:
+    cli = Cli()
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="backslashreplace")
+    try:
+        status = _run(cli)
+        sys.stdout.flush()
+    except OSError as error:
+        # A reader that has seen enough, like `head`, needs no message.
+        if not isinstance(error, BrokenPipeError):
+            cli.note(describe(error))
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = FAILED
+    sys.exit(status)
+
+
+def _run(cli: Cli) -> int:
+    try:
+        return int(root.main(prog_name="replicad", obj=cli, standalone_mode=False) or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return USAGE
+    except click.ClickException as error:
+        context = getattr(error, "ctx", None)
+        cli.note(" ".join(error.format_message().split()))
+        if context:
+            print(f"See `{context.command_path} --help`.", file=sys.stderr)
+        return error.exit_code
+    except click.Abort:
+        return FAILED
+    except ConfigError as error:
+        cli.note(str(error))
+        return USAGE
+    except NoDaemon as error:
+        return _no_daemon(cli, error)
+    except CallError as error:
+        cli.note(error.message)
+        return USAGE if error.code in _USAGE_CODES else FAILED
+    except (ClientError, ReplicadError) as error:
+        cli.note(str(error))
+        return FAILED
+    except OSError:
+        raise
+    except Exception as error:
+        if os.environ.get("REPLICAD_TRACEBACK"):
+            raise
+        cli.note(f"{describe(error)} (REPLICAD_TRACEBACK=1 shows where)")
+        return FAILED
+
+
+def _no_daemon(cli: Cli, error: NoDaemon) -> int:
+    """A bad config is the likelier cause, and the more useful one to name."""
+    from ..config import load_config
+
+    try:
+        load_config(cli.config_path)
+    except ConfigError as problem:
+        cli.note(str(problem))
+        return USAGE
+    cli.note(f"{error}: start it with `replicad --config {cli.config_path}`")
+    return NO_DAEMON

@@ -1,0 +1,131 @@
+"""Commands for the node as a whole."""
+
+import re
+from pathlib import Path
+
+import click
+
+from ...protocol.errors import Refused
+from .frame import Cli, command, complete_feed, pass_cli
+
+_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+@command("init", "replicad init\nreplicad init --config /etc/replicad/node.toml")
+@pass_cli
+def init(cli: Cli) -> None:
+    """Write a commented node.toml. Never overwrites."""
+    path = cli.config_path
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with path.open("xb") as file:
+            file.write(Path(__file__).with_name("node.toml").read_bytes())
+    except FileExistsError:
+        raise Refused(
+            f"{path} exists already: edit it, or name another file with --config"
+        ) from None
+    start = f"replicad --config {path}" if cli.config_option else "replicad"
+    cli.result({"path": str(path.absolute())}, f"wrote {path}; start the node with `{start}`")
+
+
+@command("status", "replicad status\nreplicad status --watch\nreplicad status notes")
+@click.argument("feeds", metavar="[FEED]...", nargs=-1, shell_complete=complete_feed)
+@click.option("--watch", is_flag=True, help="Keep it up to date until Ctrl-C.")
+@pass_cli
+def status(cli: Cli, feeds: tuple[str, ...], watch: bool) -> None:
+    """Show the node, its peers and its feeds; or named feeds with their links."""
+    if cli.json and not watch:
+        cli.result(cli.client.status(feeds))
+        return
+    from . import status_view
+
+    (status_view.watch if watch else status_view.show)(cli, feeds)
+
+
+@command("connect", "replicad connect 192.0.2.7:7401")
+@click.argument("address", metavar="HOST:PORT")
+@click.option("--id", "node_id", metavar="ID", help="Refuse any other node at this address.")
+@pass_cli
+def connect(cli: Cli, address: str, node_id: str | None) -> None:
+    """Dial a peer now, and remember it."""
+    peer = cli.client.connect(address, node_id)
+    cli.result(peer, f"connected to {peer['id']}")
+
+
+@command("disconnect", "replicad disconnect 192.0.2.7:7401")
+@click.argument("peer", metavar="HOST:PORT|ID")
+@pass_cli
+def disconnect(cli: Cli, peer: str) -> None:
+    """Drop a peer, and forget it."""
+    dropped = cli.client.disconnect(peer)
+    cli.result(dropped, f"disconnected {peer}")
+    if dropped["configured"]:
+        cli.note(f"{cli.config_path} lists this peer, so a restart or reload dials it again")
+
+
+def _duration(_context: click.Context, _option: click.Parameter, text: str) -> float:
+    if match := re.fullmatch(r"([0-9]+(?:\.[0-9]+)?) *([smhd]?)", text.strip().lower()):
+        return float(match[1]) * _SECONDS[match[2] or "s"]
+    raise click.BadParameter("write a time like 90s, 30m, 12h or 7d")
+
+
+@command("invite", "replicad invite notes photos\nreplicad invite events --write --expires 1h")
+@click.argument("feeds", metavar="FEED...", nargs=-1, required=True, shell_complete=complete_feed)
+@click.option("--write", is_flag=True, help="Make the first node to join a writer.")
+@click.option(
+    "--expires",
+    default="24h",
+    show_default=True,
+    metavar="TIME",
+    callback=_duration,
+    help="How long --write holds.",
+)
+@click.option("--address", metavar="HOST:PORT", help="Where the other node reaches this one.")
+@pass_cli
+def invite(
+    cli: Cli, feeds: tuple[str, ...], write: bool, expires: float, address: str | None
+) -> None:
+    """Print a token with which another node joins these feeds."""
+    made = cli.client.invite(feeds, write=write, expires_in=expires, address=address)
+    cli.result(made, made["token"])
+    for warning in made["warnings"]:
+        cli.note(warning)
+
+
+@command("join", "replicad join replicad-invite:unqwizdsmvzxg…")
+@click.argument("token", nargs=-1, required=True, metavar="TOKEN")
+@pass_cli
+def join(cli: Cli, token: tuple[str, ...]) -> None:
+    """Connect to the node that made a token, and follow its feeds."""
+    joined = cli.client.join("".join(token))
+    lines = [f"{'writing' if f['writable'] else 'following'} {f['name']}" for f in joined["feeds"]]
+    cli.result(joined, f"connected to {joined['id']}", *lines)
+
+
+@command("reload", "replicad reload")
+@pass_cli
+def reload(cli: Cli) -> None:
+    """Read the config again, as SIGHUP does."""
+    cli.result(cli.client.reload(), "reloaded")
+
+
+@command("stop", "replicad stop")
+@pass_cli
+def stop(cli: Cli) -> None:
+    """Shut the daemon down cleanly."""
+    cli.result(cli.client.stop(), "stopped")
+
+
+@command("completion", 'eval "$(replicad completion bash)"')
+@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"], case_sensitive=False))
+def completion(shell: str) -> None:
+    """Print a script that completes commands and feed names."""
+    from click.shell_completion import get_completion_class
+
+    script = get_completion_class(shell)
+    assert script
+    root = click.get_current_context().find_root().command
+    print(script(root, {}, "replicad", "_REPLICAD_COMPLETE").source())
+
+
+COMMANDS = (init, status, connect, disconnect, invite, join, reload, stop, completion)

@@ -1,0 +1,223 @@
+"""node.toml, checked. docs/configuration.md explains each setting."""
+
+import difflib
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, NoReturn, TypeVar
+
+import msgspec
+from msgspec import Struct
+
+from ..protocol.address import Address
+from ..protocol.errors import Invalid, Refused
+from ..protocol.keys import PublicKey, parse_key
+from ..protocol.ranges import END, NOTHING
+from ..protocol.sizes import parse_size
+from ..storage.links import Link, parse_name
+from . import config_file
+from .config_file import ConfigError
+
+T = TypeVar("T")
+S = TypeVar("S")
+
+_MIN_RATE = 1024
+_TYPE_WORDS = {
+    "str": "text in quotes",
+    "int": "a whole number",
+    "bool": "true or false",
+    "array": "a list in [brackets]",
+    "object": "a table",
+}
+
+
+class _Peer(Struct):
+    address: str | None = None
+    id: str | None = None
+    mirror: bool = False
+    share: bool = False
+
+
+class _Feed(Struct):
+    link: str
+    name: str | None = None
+    last: int | None = None
+    readers: list[str] | None = None
+    max_bytes: int | str | None = None
+
+
+class _File(Struct):
+    data_dir: str = config_file.DEFAULT_DATA_DIR
+    listen: str = "127.0.0.1:7401"
+    control_socket: str | None = None
+    allow: list[str] | None = None
+    metrics: str | None = None
+    upload_limit: int | str | None = None
+    download_limit: int | str | None = None
+    log_level: str = "info"
+    peers: list[_Peer] = []
+    feeds: list[_Feed] = []
+
+
+@dataclass(frozen=True)
+class PeerConfig:
+    address: Address | None
+    id: PublicKey | None = None
+    mirror: bool = False
+    share: bool = False
+
+
+@dataclass(frozen=True)
+class FeedConfig:
+    link: Link
+    name: str | None = None
+    last: int | None = None
+    readers: frozenset[PublicKey] | None = None
+    max_bytes: int | None = None
+
+
+@dataclass(frozen=True)
+class Config:
+    data_dir: Path
+    listen: Address
+    control_socket: Path
+    allow: frozenset[PublicKey] | None = None
+    metrics: Address | None = None
+    upload_limit: int | None = None
+    download_limit: int | None = None
+    log_level: str = "info"
+    peers: tuple[PeerConfig, ...] = ()
+    feeds: tuple[FeedConfig, ...] = ()
+
+    def peer(self, node: PublicKey, setting: Literal["mirror", "share"]) -> bool:
+        return any(peer.id == node and getattr(peer, setting) for peer in self.peers)
+
+
+def load_config(path: Path) -> Config:
+    table = config_file.read_table(path)
+    reader = _Reader(path)
+    file = reader.convert(table)
+    field = reader.field
+    return Config(
+        data_dir=config_file.data_dir(path, table),
+        control_socket=config_file.control_socket(path, table),
+        listen=field("listen", _listening, file.listen),
+        allow=reader.optional("allow", _ids, file.allow),
+        metrics=reader.optional("metrics", _listening, file.metrics),
+        upload_limit=reader.optional("upload_limit", _rate, file.upload_limit),
+        download_limit=reader.optional("download_limit", _rate, file.download_limit),
+        log_level=field("log_level", _log_level, file.log_level),
+        peers=tuple(reader.peer(f"peers[{n}]", peer) for n, peer in enumerate(file.peers)),
+        feeds=reader.feeds(file.feeds),
+    )
+
+
+@dataclass(frozen=True)
+class _Reader:
+    path: Path
+
+    def fail(self, key: str, problem: str) -> NoReturn:
+        raise ConfigError(f"{self.path}: {key}: {problem}")
+
+    def field(self, key: str, parse: Callable[[S], T], value: S) -> T:
+        try:
+            return parse(value)
+        except (Invalid, Refused) as error:
+            self.fail(key, str(error))
+
+    def optional(self, key: str, parse: Callable[[S], T], value: S | None) -> T | None:
+        return None if value is None else self.field(key, parse, value)
+
+    def convert(self, table: dict[str, Any]) -> _File:
+        self._check_keys("", table, _File)
+        for section, shape in (("peers", _Peer), ("feeds", _Feed)):
+            rows = table.get(section, [])
+            if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
+                self.fail(section, f"start each entry with a line [[{section}]]")
+            for n, row in enumerate(rows):
+                self._check_keys(f"{section}[{n}].", row, shape)
+        try:
+            return msgspec.convert(table, _File)
+        except msgspec.ValidationError as error:
+            problem, _, key = str(error).partition(" - at `$.")
+            if expected := re.match(r"Expected `([^`]*)`", problem):
+                words = [_TYPE_WORDS[t] for t in expected[1].split(" | ") if t in _TYPE_WORDS]
+                problem = f"the value must be {' or '.join(words)}"
+            self.fail(key.rstrip("`"), problem.replace("Object missing required field", "add"))
+
+    def peer(self, key: str, peer: _Peer) -> PeerConfig:
+        if peer.id is None and (peer.mirror or peer.share):
+            self.fail(key, 'mirror and share need a pinned peer: add id = "<its node id>"')
+        if peer.id is None and peer.address is None:
+            self.fail(key, 'add address = "HOST:PORT"')
+        address = self.optional(f"{key}.address", Address.parse, peer.address)
+        pinned = self.optional(f"{key}.id", parse_key, peer.id)
+        return PeerConfig(address, pinned, peer.mirror, peer.share)
+
+    def feeds(self, rows: list[_Feed]) -> tuple[FeedConfig, ...]:
+        feeds: dict[str, FeedConfig] = {}
+        names = set()
+        for n, row in enumerate(rows):
+            key = f"feeds[{n}]"
+            link = self.field(f"{key}.link", Link.parse, row.link)
+            name = self.optional(f"{key}.name", parse_name, row.name)
+            if str(link) in feeds or name in names:
+                self.fail(key, "an earlier [[feeds]] has the same link or name: join the two")
+            names |= {name} - {None}
+            feeds[str(link)] = FeedConfig(
+                link,
+                name,
+                self.optional(f"{key}.last", partial(_last, link), row.last),
+                self.optional(f"{key}.readers", _ids, row.readers),
+                self.optional(f"{key}.max_bytes", _size, row.max_bytes),
+            )
+        return tuple(feeds.values())
+
+    def _check_keys(self, prefix: str, table: Mapping[str, Any], shape: type[Struct]) -> None:
+        known = shape.__struct_fields__
+        for key in table:
+            if key in known:
+                continue
+            if prefix and key in _File.__struct_fields__:
+                advice = "move it above the first [[section]]"
+            elif close := difflib.get_close_matches(key.lower(), known, n=1):
+                advice = f"did you mean {close[0]}?"
+            else:
+                advice = f"the keys here are {', '.join(known)}"
+            self.fail(prefix + key[:60], f"unknown key: {advice}")
+
+
+def _listening(text: str) -> Address:
+    return Address.parse(text, to_listen=True)
+
+
+def _ids(texts: Iterable[str]) -> frozenset[PublicKey]:
+    return frozenset(map(parse_key, texts))
+
+
+def _last(link: Link, last: int) -> int:
+    if not 0 < last < END:
+        raise Invalid("give a number above 0, or leave the key out to follow all of the feed")
+    link.kind.check_selection(NOTHING, last)
+    return last
+
+
+def _size(value: int | str) -> int:
+    if not (size := parse_size(str(value))):
+        raise Invalid("give a size above 0, or leave the key out for no limit")
+    return size
+
+
+def _rate(value: int | str) -> int:
+    rate = _size(str(value).strip().lower().removesuffix("/s"))
+    if rate < _MIN_RATE:
+        raise Invalid(f'the rate is in bytes a second, at least {_MIN_RATE}: try "500KiB"')
+    return rate
+
+
+def _log_level(text: str) -> str:
+    if text.strip().lower() not in ("debug", "info", "warning", "error"):
+        raise Invalid(f"{text[:40]!r} is not one of debug, info, warning and error")
+    return text.strip().lower()

@@ -1,0 +1,195 @@
+"""The feeds of a running node: finding, adding, removing and reopening them."""
+
+import difflib
+import unicodedata
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import structlog
+import trio
+from msgspec.structs import replace
+
+from ..protocol.errors import Damaged, Refused
+from ..storage.feed import Progress
+from ..storage.keyring import FeedKeys
+from ..storage.links import Link, free_name
+from ..storage.shelf import Opened, Record, Shelf
+from .environment import RunBlocking
+from .problems import describe
+from .replica import Replica
+from .signature_pool import usable_cores
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class Shut:
+    """A feed that is on disk but not open: unfollowed, or with the `error` that keeps it shut."""
+
+    name: str
+    record: Record | None
+    error: str | None = None
+
+    @property
+    def wrote(self) -> bool:
+        """Whether this node may have written to it. Of a damaged feed nobody can tell."""
+        return bool(self.error or (self.record and self.record.wrote))
+
+
+class Feeds:
+    def __init__(
+        self, shelf: Shelf, run_blocking: RunBlocking, on_change: Callable[[Replica], None]
+    ) -> None:
+        self.shelf = shelf
+        self.lock = trio.StrictFIFOLock()
+        """Held by whoever adds, removes or reopens a feed."""
+        self._run_blocking = run_blocking
+        self._on_change = on_change
+        self._by_name: dict[str, Replica | Shut] = {}  # case-folded, as some file systems are
+        self._names: dict[str, str] = {}
+        self._checkers = trio.Semaphore(usable_cores() + 1)
+        self._nursery: trio.Nursery
+
+    async def run(self, task_status: trio.TaskStatus[None]) -> None:
+        async with trio.open_nursery() as self._nursery:
+            for found in await self._run_blocking(lambda: list(self._open_all())):
+                self._enter(found)
+            task_status.started()
+            await trio.sleep_forever()
+
+    def all(self) -> list[Replica | Shut]:
+        return [self._by_name[name] for name in sorted(self._by_name)]
+
+    def replicas(self) -> list[Replica]:
+        return [feed for feed in self._by_name.values() if isinstance(feed, Replica)]
+
+    def named(self, name: str) -> Replica | Shut | None:
+        return self._by_name.get(_folded(name))
+
+    def with_link(self, link: Link) -> Replica | Shut | None:
+        name = self._names.get(str(link))
+        return self._by_name[name] if name else None
+
+    def find(self, name_or_link: str) -> Replica | Shut:
+        if ":" in name_or_link:
+            link = Link.parse(name_or_link)
+            if found := self.with_link(link):
+                return found
+            raise Refused(f"this node doesn't follow that feed: run `replicad follow {link}`")
+        if found := self.named(name_or_link):
+            return found
+        close = difflib.get_close_matches(_folded(name_or_link), self._by_name, n=1)
+        advice = (
+            f"did you mean {self._by_name[close[0]].name}?"
+            if close
+            else "`replicad status` lists the feeds"
+        )
+        raise Refused(f"there is no feed named {name_or_link[:80]!r}: {advice}")
+
+    def get(self, name_or_link: str) -> Replica:
+        found = self.find(name_or_link)
+        if isinstance(found, Replica):
+            return found
+        if found.error:
+            raise Damaged(f"feed {found.name}: {found.error}")
+        assert found.record
+        raise Refused(
+            f"feed {found.name} is unfollowed: run `replicad follow {found.record.link}` to resume"
+        )
+
+    def suggest_name(self, suggestion: str, link: Link) -> str:
+        folders = self.shelf.folder.feed("").glob("*")
+        return free_name(suggestion, link, {*self._by_name, *(p.name.casefold() for p in folders)})
+
+    # With `lock` held
+
+    async def add(self, keys: FeedKeys, record: Record) -> Replica:
+        taken = self.named(keys.name)
+        if isinstance(taken, Shut) and taken.record is None:  # its record was unreadable
+            return await self.reopen(Shut(taken.name, record))
+        if taken:
+            how = "" if isinstance(taken, Replica) else " that is unfollowed or damaged"
+            raise Refused(
+                f"there is already a feed named {taken.name}{how}: choose another name,"
+                f" or run `replicad unfollow {taken.name} --delete`"
+            )
+        if (folder := self.shelf.folder.feed(keys.name)).exists():
+            raise Refused(f"{folder} exists, but is no feed of this node: choose another name")
+        with trio.CancelScope(shield=True):
+            added = self._enter(await self._run_blocking(partial(self.shelf.add, keys, record)))
+        assert isinstance(added, Replica)
+        log.info("feed added", feed=added.name, kind=added.link.kind.name)
+        return added
+
+    async def reopen(
+        self, feed: Replica | Shut, progress: Progress = lambda *_: None, **changes: Any
+    ) -> Replica:
+        """Open a feed afresh, with these changes to its record."""
+        with trio.CancelScope(shield=True):
+            record = await self._shut(feed, followed=True, **changes)
+            self._enter(await self._run_blocking(partial(self._open, feed.name, record, progress)))
+        return self.get(feed.name)
+
+    async def unfollow(self, feed: Replica | Shut, *, delete: bool) -> None:
+        with trio.CancelScope(shield=True):
+            if feed.record or not delete:
+                await self._shut(feed, followed=False)
+            if delete:
+                await self._run_blocking(partial(self.shelf.delete, feed.name, feed.record))
+                del self._by_name[_folded(feed.name)]
+                if feed.record:
+                    self._names.pop(feed.record.link, None)
+        log.info("feed deleted" if delete else "feed unfollowed", feed=feed.name)
+
+    async def _shut(self, feed: Replica | Shut, **changes: Any) -> Record:
+        if isinstance(feed, Replica):
+            await feed.amend(wrote=feed.feed.writable, **changes)
+            feed.closed = True
+            self._on_change(feed)
+            await feed.close()
+            record = feed.record
+        elif feed.record:
+            record = replace(feed.record, **changes)
+            await self._run_blocking(partial(self.shelf.save, feed.name, record))
+        else:
+            raise Damaged(f"feed {feed.name}: {feed.error}")
+        self._enter(Shut(feed.name, record, "it is being reopened" if record.followed else None))
+        return record
+
+    def _open_all(self) -> Iterator[Opened | Shut]:
+        for name, record in self.shelf.survey():
+            if not isinstance(record, Record):
+                log.error("feed not opened", feed=name, reason=str(record))
+                yield Shut(name, None, f"{record}: follow its link again with --name {name}")
+            elif record.followed:
+                yield self._open(name, record, lambda *_: None)
+            else:
+                yield Shut(name, record)
+
+    def _open(self, name: str, record: Record, progress: Progress) -> Opened | Shut:
+        try:
+            return self.shelf.open(name, record, progress)
+        except Exception as error:  # whatever is wrong with one feed, the others go on
+            expected = isinstance(error, Damaged | Refused | OSError)
+            log.error("feed not opened", feed=name, reason=describe(error), exc_info=not expected)
+            self.shelf.folder.had_fault = True
+            return Shut(name, record, f"{describe(error)}: run `replicad verify {name} --repair`")
+
+    def _enter(self, found: Opened | Shut) -> Replica | Shut:
+        feed: Replica | Shut
+        if isinstance(found, Opened):
+            feed = Replica(found, self.shelf, self._run_blocking, self._checkers)
+            self._nursery.start_soon(feed.serve)
+            self._on_change(feed)
+        else:
+            feed = found
+        self._by_name[_folded(feed.name)] = feed
+        if feed.record:
+            self._names[feed.record.link] = _folded(feed.name)
+        return feed
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name.strip()).casefold()

@@ -1,0 +1,172 @@
+"""Control methods that add, change and remove feeds."""
+
+from functools import partial
+from typing import Annotated, Any
+
+import trio
+from msgspec import Meta
+
+from ...protocol.cbor import Count
+from ...protocol.errors import Invalid, Refused
+from ...protocol.keys import KEY_SIZE, KeyPair, PublicKey, parse_key
+from ...protocol.ranges import END, EVERYTHING, Ranges
+from ...storage.keyring import FeedKeys
+from ...storage.kind import Order
+from ...storage.links import Link, find_kind, parse_name
+from ...storage.registry import DEFAULT_KIND
+from ...storage.shelf import Record
+from .. import following
+from ..node import Node
+from ..replica import Replica
+from ..status import Json, feed_status
+from .call import CATCH_UP, Call, FeedParams, Params, TimedOut, method
+
+Positive = Annotated[int, Meta(gt=0, le=END)]
+
+
+class Create(Params):
+    name: str
+    kind: str = DEFAULT_KIND
+    writers: list[str] = []
+    options: dict[str, Any] = {}
+
+
+class Follow(Params):
+    link: str
+    name: str | None = None
+    range: str | None = None
+    last: Positive | None = None
+    max_bytes: Count | None = None
+
+
+class Unfollow(FeedParams):
+    delete: bool = False
+    force: bool = False
+
+
+class Grant(FeedParams):
+    id: str
+
+
+class Wait(FeedParams):
+    length: Count = 0
+    peers: Count = 0
+    timeout: Annotated[float, Meta(ge=0)] | None = None
+
+
+class Clear(FeedParams):
+    range: str
+    force: bool = False
+
+
+def order(node: Node, name: str, writers: list[PublicKey], options: dict[str, Any]) -> Order:
+    fresh_key = KeyPair.from_seed(node.environment.random(KEY_SIZE))
+    return Order(name, writers, options, fresh_key, node.key, node.environment.now())
+
+
+@method("create")
+async def create(call: Call, params: Create) -> Json:
+    kind, name, feeds = find_kind(params.kind), parse_name(params.name), call.node.feeds
+    for option in params.options.keys() - kind.options:
+        raise Invalid(f"a feed of kind {kind.name} has no option {option[:40]!r}")
+    writers = [parse_key(writer) for writer in params.writers]
+    blueprint = kind.design(order(call.node, name, writers, params.options))
+    link = str(Link(kind, blueprint.id))
+    keys = FeedKeys(name, link, blueprint.key.seed if blueprint.key else None, blueprint.origin)
+    async with feeds.lock:
+        replica = await feeds.add(keys, Record(link))
+    replica.safe_to_write = True
+    return feed_status(replica)
+
+
+@method("follow")
+async def follow(call: Call, params: Follow) -> Json:
+    feeds = call.node.feeds
+    if ":" not in params.link and (known := feeds.named(params.link)) and known.record:
+        link = Link.parse(known.record.link)
+    else:
+        link = Link.parse(params.link)
+    name = None if params.name is None else parse_name(params.name)
+    ranges = None if params.range is None else Ranges.parse(params.range)
+    fields = following.selecting(link, ranges, params.last)
+    if params.max_bytes is not None:
+        fields["max_bytes"] = params.max_bytes or None
+    replica = await following.follow(feeds, link, name, **fields)
+    if ranges is not None or params.last is not None:
+        await call.node.peers.catch_up(CATCH_UP)  # a peer's head may show that this can't be done
+        replica.check_selection()
+    return feed_status(replica)
+
+
+@method("unfollow")
+async def unfollow(call: Call, params: Unfollow) -> Json:
+    feeds = call.node.feeds
+    async with feeds.lock:
+        found = feeds.find(params.feed)
+        if params.delete and not params.force:
+            writes = found.feed.writable if isinstance(found, Replica) else found.wrote
+            if writes or found.name in feeds.shelf.folder.keyring.names():
+                raise Refused(
+                    f"this node writes {found.name}, and deleting it destroys its entries and its"
+                    " key here: add --force if you mean that"
+                )
+        await feeds.unfollow(found, delete=params.delete)
+    return {"name": found.name, "deleted": params.delete}
+
+
+@method("grant")
+async def grant(call: Call, params: Grant) -> Json:
+    replica, writer = call.node.feeds.get(params.feed), parse_key(params.id)
+    replica.check_not_forked()
+    await replica.run(partial(replica.feed.grant, writer))
+    return {"name": replica.name, "writer": writer.hex()}
+
+
+@method("wait")
+async def wait(call: Call, params: Wait) -> Json:
+    replica = call.node.feeds.get(params.feed)
+    feed = replica.feed
+
+    def shortfall() -> str | None:
+        replica.check_not_forked()
+        replica.check_selection()
+        call.progress(feed.have, max(feed.length, params.length))
+        if feed.length < params.length:
+            return f"it has {feed.length:,} of {params.length:,} entries"
+        if not replica.holds(replica.selection):
+            return replica.state[1] or replica.why_incomplete()
+        if len(holders := replica.holders(EVERYTHING)) < params.peers:
+            return f"{len(holders)} of {params.peers} peers hold it all"
+        return None
+
+    with trio.move_on_after(float("inf") if params.timeout is None else params.timeout):
+        await call.node.peers.catch_up(CATCH_UP)
+        await replica.until(lambda: not shortfall())
+    if reason := shortfall():
+        raise TimedOut(f"timed out waiting for {replica.name}: {reason}")
+    return feed_status(replica)
+
+
+@method("clear")
+async def clear(call: Call, params: Clear) -> Json:
+    replica, ranges = call.node.feeds.get(params.feed), Ranges.parse(params.range)
+    replica.check_not_forked()
+    before, kept = replica.record, replica.selection - ranges
+    replica.link.kind.check_selection(kept, None)
+    if replica.feed.writable and not params.force:
+        await call.node.peers.catch_up(CATCH_UP)
+        if not replica.holders(ranges):
+            raise Refused(
+                f"this node writes {replica.name} and no connected peer holds {ranges}, so this"
+                " may be the only copy: add --force to clear it all the same"
+            )
+    # Deselected first, or a crash in between would have the range fetched again.
+    await replica.amend(selection=kept.edges, last=None)
+    replica.downloads.cancel_all()
+    try:
+        await replica.run(partial(replica.feed.clear, ranges))
+    except Refused:
+        await replica.amend(selection=before.selection, last=before.last)
+        raise
+    replica.resume()  # it may fit under its cap again
+    return feed_status(replica)

@@ -1,0 +1,218 @@
+"""Control methods that check, repair, import and export a feed's files."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+from ...protocol.cbor import Count
+from ...protocol.errors import Damaged, Forked, Invalid, Refused
+from ...protocol.ranges import EVERYTHING
+from ...storage import evidence
+from ...storage.disk import Disk
+from ...storage.feed import Absorbed, Source
+from ...storage.foreign import Verdict, abridge, recognise
+from ...storage.keyring import FeedKeys
+from ...storage.links import Link, parse_name
+from ...storage.shelf import Record
+from ..feeds import Feeds, Shut
+from ..replica import Replica
+from ..status import Json
+from .call import CATCH_UP, Call, FeedParams, Params, absolute, method
+from .feeds import order
+
+
+class Verify(FeedParams):
+    repair: bool = False
+
+
+class Import(Params):
+    path: str
+    name: str | None = None
+
+
+class Export(Params):
+    path: str
+    feed: str | None = None
+    all: bool = False
+    since: Count | str | None = None
+    evidence: bool = False
+
+
+@method("verify")
+async def verify(call: Call, params: Verify) -> Json:
+    found = call.node.feeds.find(params.feed)
+    if isinstance(found, Shut) and not found.error:
+        call.node.feeds.get(params.feed)  # raises, saying that it is unfollowed
+    verdict = await _check(call, found)
+    if verdict.ok or not params.repair:
+        return vars(verdict) | {"repaired": []}
+    return vars(await _repair(call, found)) | {"repaired": verdict.errors}
+
+
+async def _check(call: Call, feed: Replica | Shut) -> Verdict:
+    if isinstance(feed, Shut):
+        kind = feed.record.link.partition(":")[0] if feed.record else ""
+        return Verdict(False, kind, errors=[feed.error or ""])
+    try:
+        verdict = Verdict.of(
+            feed.link.kind, await feed.run(partial(feed.feed.verify, call.progress))
+        )
+    except (Damaged, FileNotFoundError) as error:
+        verdict = Verdict(
+            False, feed.link.kind.name, feed.feed.length, feed.feed.have, [str(error)]
+        )
+    verdict.fork = feed.fork.reason if feed.fork else None
+    if verdict.ok:
+        feed.damage = None
+    else:
+        feed.note_damage(verdict.errors[0])
+    return verdict
+
+
+async def _repair(call: Call, damaged: Replica | Shut) -> Verdict:
+    """Move the folder aside, keep what verifies in it, and fetch the rest."""
+    feeds, shelf = call.node.feeds, call.node.feeds.shelf
+    async with feeds.lock:
+        damaged = feeds.find(damaged.name)
+        wreck = (damaged.record and damaged.record.salvage) or shelf.next_wreck(damaged.name)
+        had = 0
+        if isinstance(damaged, Replica):
+            had = damaged.feed.have
+            floor = max(damaged.feed.length, damaged.record.floor) if damaged.own_key else 0
+            replica = await feeds.reopen(damaged, call.progress, salvage=wreck, floor=floor)
+        else:
+            replica = await feeds.reopen(damaged, call.progress, salvage=wreck, recovering=True)
+    await call.node.peers.catch_up(CATCH_UP)
+    with contextlib.suppress(Refused):
+        await replica.fetch(lambda: replica.holds(replica.selection), replica.why_incomplete)
+    verdict = await _check(call, replica)
+    confirmed = replica.holds(replica.selection) and (had or replica.heard)
+    if verdict.ok and confirmed and replica.feed.have >= had:
+        await replica.run_blocking(partial(shelf.folder.disk.remove, shelf.wreck_path(wreck)))
+    elif not replica.holds(replica.selection) or replica.feed.length < replica.record.floor:
+        verdict.ok = False
+        verdict.errors.append(
+            f"{replica.why_incomplete()}; the damaged files are kept in {shelf.wreck_path(wreck)}"
+        )
+    return verdict
+
+
+@method("import")
+async def import_(call: Call, params: Import) -> Json:
+    node, path = call.node, absolute(params.path)
+    name = None if params.name is None else parse_name(params.name)
+    importer = order(node, name or path.stem, [], {})
+    try:
+        kind = await node.environment.run_blocking(partial(recognise, path))
+        sources = await node.environment.run_blocking(partial(kind.sources, path, importer))
+    except Invalid as error:
+        raise Refused(f"{path}: {error}") from None
+    if name and len(sources) > 1:
+        raise Refused(f"{path} holds {len(sources)} feeds, so one --name won't do: leave it out")
+    imported, errors = [], []
+    for source in sources:
+        link = Link(kind, source.id)
+        replica, is_new = await _make_room(node.feeds, link, source, name)
+        absorbed = await _absorb(call, replica, source)
+        errors += absorbed.errors
+        if is_new and absorbed.errors and not replica.feed.have:
+            async with node.feeds.lock:
+                await node.feeds.unfollow(replica, delete=True)
+            continue
+        if source.key and not absorbed.errors:
+            await replica.amend(recovering=False)
+        imported.append({"name": replica.name, "link": str(link), "added": absorbed.added})
+    return {"feeds": imported, "errors": abridge(errors)}
+
+
+async def _make_room(
+    feeds: Feeds, link: Link, source: Source, name: str | None
+) -> tuple[Replica, bool]:
+    """With a key, the feed is `recovering` until all of the source is in: half of it would fork."""
+    secret = source.key.seed if source.key else None
+    async with feeds.lock:
+        found = feeds.with_link(link)
+        if found is None:
+            name = name or feeds.suggest_name(source.name, link)
+            selection = EVERYTHING if source.selection is None else source.selection
+            record = Record(str(link), selection=selection.edges, recovering=bool(secret))
+            return await feeds.add(FeedKeys(name, str(link), secret, source.origin), record), True
+        replica = found if isinstance(found, Replica) else await feeds.reopen(found)
+        if secret and not replica.own_key:
+            await replica.amend(recovering=True)
+            keys = FeedKeys(replica.name, str(link), secret, source.origin)
+            await replica.run(partial(feeds.shelf.folder.keyring.save, keys))
+            replica = await feeds.reopen(replica)
+    if source.selection is not None:
+        await replica.amend(selection=(replica.selection | source.selection).edges)
+    return replica, False
+
+
+async def _absorb(call: Call, replica: Replica, source: Source) -> Absorbed:
+    before = replica.feed.have
+    try:
+        replica.check_not_forked()
+        absorbed = await replica.run(partial(replica.feed.absorb, source, call.progress))
+        await replica.anchor()
+    except Forked as error:
+        return Absorbed(replica.feed.have - before, [f"feed {replica.name} is forked: {error}"])
+    except (Invalid, Refused) as error:
+        return Absorbed(replica.feed.have - before, [str(error)])
+    return absorbed
+
+
+@method("export")
+async def export(call: Call, params: Export) -> Json:
+    node, target = call.node, absolute(params.path)
+    if params.all == (params.feed is not None):
+        raise Invalid("export takes one feed, or all")
+    if params.feed is not None:
+        replicas = [node.feeds.get(params.feed)]
+    elif not (replicas := [r for r in node.feeds.replicas() if r.link.kind.shares_exports]):
+        raise Refused("this node has no feeds of a kind that can share one export: name a feed")
+    if target.resolve().is_relative_to(node.folder.root.resolve()):
+        raise Refused(f"{target} is inside the data folder: export to somewhere else")
+    since = absolute(params.since) if isinstance(params.since, str) else params.since
+    run, disk, first = node.environment.run_blocking, node.folder.disk, replicas[0]
+    with _staging(disk, target, first.name) as staged:
+        if params.evidence:
+            if not (first.fork and first.fork.evidence):
+                raise Refused(f"feed {first.name} is not forked, so there is no evidence")
+            proof = evidence.encode(first.link, first.fork.evidence)
+            await run(partial(disk.write_file, staged, proof))
+        for replica in [] if params.evidence else replicas:
+            await replica.run(partial(replica.feed.export, staged, since, call.progress))
+        written = await run(partial(_publish, disk, staged, target))
+    return {"path": str(written), "feeds": [replica.name for replica in replicas]}
+
+
+@contextlib.contextmanager
+def _staging(disk: Disk, target: Path, name: str) -> Iterator[Path]:
+    """Where to write, so that `target` never shows half an export."""
+    if target.is_dir():
+        if {*os.listdir(target)} - {"lost+found", ".replicad-partial"}:
+            raise Refused(f"{target} is not empty, and export never overwrites: name a new path")
+        staged = target / ".replicad-partial" / name
+    elif os.path.lexists(target):
+        raise Refused(f"{target} exists, and export never overwrites: name a new path")
+    else:
+        staged = target.with_name(f".{target.name}.replicad-partial") / target.name
+    disk.remove(staged.parent)
+    disk.make_folder(staged.parent)
+    try:
+        yield staged
+    finally:
+        disk.remove(staged.parent)
+
+
+def _publish(disk: Disk, staged: Path, target: Path) -> Path:
+    if not target.is_dir():
+        disk.rename(staged, target)
+    elif staged.is_dir():  # the folder may be a mount point, which can't be replaced
+        for child in list(staged.iterdir()):
+            disk.rename(child, target / child.name)
+    else:
+        disk.rename(staged, target := target / staged.name)
+    return target

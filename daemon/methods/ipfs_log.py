@@ -1,0 +1,33 @@
+"""The control methods that only ipfs-log feeds have."""
+
+from ...protocol.ipfs_log import cid, dagjson
+from ...storage.ipfs_log.feed import LogFeed
+from ...storage.ipfs_log.kind import KIND
+from ..status import Json
+from ..writing import prepare_to_write
+from .call import CATCH_UP, Call, FeedParams, method
+
+
+class Add(FeedParams):
+    payloads: list[str]
+    """DAG-JSON as text, so that no JSON layer on the way can round a number or drop a key."""
+
+
+@method("ipfs-log.add")
+async def add(call: Call, params: Add) -> Json:
+    replica, feed = call.feed_of(params.feed, LogFeed, KIND.name)
+    await prepare_to_write(call.node, replica)
+
+    def write() -> Json:
+        names = feed.append_payloads([dagjson.to_cbor(text) for text in params.payloads])
+        return {"cids": list(map(cid.to_text, names)), "length": feed.length}
+
+    return await replica.run(write)
+
+
+@method("ipfs-log.heads")
+async def heads(call: Call, params: FeedParams) -> Json:
+    replica, feed = call.feed_of(params.feed, LogFeed, KIND.name)
+    if not replica.known:
+        await call.node.peers.catch_up(CATCH_UP)
+    return {"heads": await replica.run(lambda: list(map(cid.to_text, feed.heads())))}

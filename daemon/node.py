@@ -1,0 +1,196 @@
+"""A running node: its feeds, its peers, and the config that says who gets what."""
+
+import contextlib
+import errno
+from collections.abc import AsyncIterator
+from functools import partial
+
+import structlog
+import trio
+
+from ..protocol import wire
+from ..protocol.address import Address
+from ..protocol.errors import Refused, ReplicadError
+from ..protocol.keys import PublicKey
+from ..protocol.secure import Identity
+from ..storage.folder import DataFolder
+from ..storage.shelf import Shelf
+from .config import Config
+from .connection import Connection
+from .contacts import Contacts
+from .environment import Environment
+from .feeds import Feeds
+from .following import follow_declared, mirror
+from .invitations import Invitations
+from .peers import Hooks, Peers
+from .problems import describe
+from .replica import Replica
+from .session import Inflow, Session
+from .waiting import Signal
+from .writing import RESTORE_GRACE, prepare_to_write
+
+log = structlog.get_logger()
+
+_LISTINGS_A_FRAME = 500
+
+
+class Node:
+    """Made by `open_node`."""
+
+    def __init__(self, config: Config, environment: Environment, folder: DataFolder) -> None:
+        self.config = config
+        self.environment = environment
+        self.folder = folder
+        self.key = folder.node_key(environment.random)
+        self.started_at = trio.current_time()
+        self.address = config.listen
+        self.metrics_address: Address | None = None
+        self.config_error: str | None = None
+        self.stopping = trio.Event()
+        shelf = Shelf(folder, self.key, environment.now, environment.check_signatures)
+        self.feeds = Feeds(shelf, environment.run_blocking, self._share)
+        self.peers = Peers(self.key, environment, Hooks(self._admits, self._knows, self._welcome))
+        self.contacts = Contacts(self.peers, folder, environment.run_blocking)
+        self.invitations = Invitations(self.feeds, environment)
+        self._inflow = Inflow(self.peers.traffic)
+        self._readers = _readers(config)
+        self._to_mirror: dict[str, wire.Listing] = {}
+        self._listed = Signal()
+
+    async def apply(self, config: Config) -> None:
+        """Take on all of a config but the settings that need a restart."""
+        self.config = config
+        self._readers = _readers(config)
+        self.peers.traffic.upload.rate = config.upload_limit
+        self.peers.traffic.download.rate = config.download_limit
+        for session in list(self.peers.sessions.values()):
+            if self._admits(session.peer_id):
+                self._share_all(session)
+                self._ask_for_catalog(session)
+            else:
+                session.drop(Refused("this peer is no longer in the allow list"))
+        self.contacts.apply(config)
+        for declared in config.feeds:
+            await follow_declared(self.feeds, declared)
+
+    def may_read(self, peer: PublicKey, link: str) -> bool:
+        return link not in self._readers or peer in self._readers[link]
+
+    async def start(self, nursery: trio.Nursery) -> None:
+        try:
+            listeners = await self.environment.listen(self.config.listen)
+        except OSError as error:
+            raise cannot_listen("listen", self.config.listen, error) from None
+        self.address = listeners[0].address
+        await self.environment.run_blocking(self.folder.note_run)
+        await nursery.start(self.feeds.run)
+        self.started_at = trio.current_time()
+        await nursery.start(self.peers.run, listeners)
+        await self.apply(self.config)
+        nursery.start_soon(self._mirror)
+        nursery.start_soon(self._note_history)
+
+    def _admits(self, peer: PublicKey) -> bool:
+        return self.config.allow is None or peer in self.config.allow
+
+    def _knows(self, peer: PublicKey) -> bool:
+        return self.config.allow is not None or any(peer == p.id for p in self.config.peers)
+
+    def _welcome(self, connection: Connection, peer: Identity) -> Session:
+        session = Session(
+            connection, peer, self._inflow, self._handle, partial(prepare_to_write, self)
+        )
+        self._share_all(session)
+        return session
+
+    def _ask_for_catalog(self, session: Session) -> None:
+        """In case one was sent, and passed over, before this node began to mirror."""
+        if self.config.peer(session.peer_id, "mirror"):
+            session.connection.send(wire.Browse())
+
+    def _share(self, replica: Replica) -> None:
+        for session in self.peers.sessions.values():
+            self._share_with(session, [replica])
+
+    def _share_all(self, session: Session) -> None:
+        self._share_with(session, self.feeds.replicas())
+
+    def _share_with(self, session: Session, replicas: list[Replica]) -> None:
+        listings = []
+        for replica in replicas:
+            if not replica.closed and self.may_read(session.peer_id, replica.record.link):
+                session.introduce(replica)
+                listings.append(wire.Listing(replica.record.link, replica.name))
+            else:
+                session.withdraw(replica)
+        if self.config.peer(session.peer_id, "share"):
+            for start in range(0, len(listings), _LISTINGS_A_FRAME):
+                session.connection.send(wire.Catalog(listings[start : start + _LISTINGS_A_FRAME]))
+
+    async def _handle(self, session: Session, frame: wire.Frame) -> None:
+        match frame:
+            case wire.Catalog(listings):
+                self._take_catalog(session, listings)
+            case wire.Browse() if self.config.peer(session.peer_id, "share"):
+                self._share_all(session)
+            case wire.Join():
+                await self.invitations.answer(session, frame)
+            case wire.Joined():
+                self.invitations.take_reply(session, frame)
+
+    def _take_catalog(self, session: Session, listings: list[wire.Listing]) -> None:
+        if self.config.peer(session.peer_id, "mirror"):
+            self._to_mirror |= {listing.link: listing for listing in listings}
+            self._listed.fire()
+
+    async def _mirror(self) -> None:
+        while True:
+            await self._listed.until(lambda: self._to_mirror)
+            listing = next(iter(self._to_mirror.values()))
+            try:
+                await mirror(self.feeds, listing)
+            except (ReplicadError, OSError) as error:
+                log.error("offered feed not mirrored", feed=listing.name, reason=describe(error))
+                if isinstance(error, OSError):  # such as a full disk, which passes
+                    await trio.sleep(5)
+                    continue
+            del self._to_mirror[listing.link]
+
+    async def _note_history(self) -> None:
+        """Record what the next start needs in order to tell a restored copy."""
+        note, run = self.folder.note_run, self.environment.run_blocking
+        with contextlib.suppress(OSError):
+            if not self.folder.shared:
+                await self.peers.changed.until(lambda: self.peers.sessions)
+                await run(partial(note, shared=True))
+            elif self.folder.restored:
+                await trio.sleep(RESTORE_GRACE)
+                await run(partial(note, settled=True))
+
+
+def _readers(config: Config) -> dict[str, frozenset[PublicKey]]:
+    return {str(feed.link): feed.readers for feed in config.feeds if feed.readers is not None}
+
+
+def cannot_listen(setting: str, address: Address, error: OSError) -> Refused:
+    if error.errno == errno.EADDRINUSE:
+        return Refused(
+            f"{address} is already in use: stop the program that listens there,"
+            f" or change `{setting}` in the config"
+        )
+    return Refused(
+        f"can't listen on {address}: {describe(error)}; change `{setting}` in the config"
+    )
+
+
+@contextlib.asynccontextmanager
+async def open_node(config: Config, environment: Environment) -> AsyncIterator[Node]:
+    """Run a node for as long as the block lasts. Writes under way are finished on the way out."""
+    with contextlib.closing(DataFolder(config.data_dir, environment.disk)) as folder:
+        node = Node(config, environment, folder)
+        async with trio.open_nursery() as nursery:
+            await node.start(nursery)
+            yield node
+            nursery.cancel_scope.cancel()
+        with contextlib.suppress(OSError):
+            folder.note_run(clean=not folder.had_fault)

@@ -1,0 +1,23 @@
+"""Exceptions as one line for people."""
+
+import errno
+import os
+
+from ..protocol.errors import ReplicadError
+
+
+def describe(error: BaseException) -> str:
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    if isinstance(error, ReplicadError):
+        return str(error)
+    if not isinstance(error, OSError):
+        return f"internal error, {type(error).__name__}: {error}"
+    if error.errno is None and error.__cause__:  # trio wraps each address that it tried
+        return describe(error.__cause__)
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        where = f" under {error.filename}" if error.filename else ""
+        return f"the disk is full{where}: free some space, and work resumes"
+    reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+    reason = reason or str(error)
+    return f"{error.filename}: {reason}" if error.filename else reason[:1].lower() + reason[1:]

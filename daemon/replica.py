@@ -1,0 +1,305 @@
+"""One feed on a running node: its lock, its peers, its selection and its state."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import structlog
+import trio
+from msgspec.structs import replace
+
+from ..protocol.errors import Damaged, Forked, Refused
+from ..protocol.keys import PublicKey
+from ..protocol.ranges import NOTHING, Ranges
+from ..storage.marks import Marks
+from ..storage.quota import OverQuota, Quota
+from ..storage.shelf import Fork, Opened, Shelf
+from .channel import Channel
+from .downloads import Downloads
+from .environment import RunBlocking
+from .problems import describe
+from .waiting import Signal
+
+T = TypeVar("T")
+
+log = structlog.get_logger()
+
+_RETRY_AFTER_FAULT = 1.0
+_GIVE_UP_AFTER = 3.0
+
+
+class Replica:
+    def __init__(
+        self, opened: Opened, shelf: Shelf, run_blocking: RunBlocking, checkers: trio.Semaphore
+    ) -> None:
+        self.name = opened.name
+        self.link = opened.link
+        self.feed = opened.feed
+        self.record = opened.record
+        self.fork = opened.fork
+        self.own_key = opened.own_key
+        self.run_blocking = run_blocking
+        self.checkers = checkers
+        self.marks = Marks(shelf.folder.disk, shelf.marks_path(self.name), self.feed)
+        self.quota = Quota(shelf.folder.feed(self.name), self.record.max_bytes)
+        self.channels: list[Channel] = []
+        self.changed = Signal()
+        self.downloads = Downloads(self)
+        self.offer = self.feed.offer()
+        self.heard = False
+        """Whether any peer has offered this feed since it was opened."""
+        self.safe_to_write = False
+        self.damage: str | None = None
+        self.fault: str | None = None
+        """Why storing has failed, until it works again."""
+        self.closed = False
+        self._shelf = shelf
+        self._lock = trio.StrictFIFOLock()
+        self._locked_at = float("inf")
+        self._demands: list[Ranges] = []
+        self._tasks = trio.CancelScope()
+        self._apply_selection()
+
+    async def serve(self) -> None:
+        with self._tasks:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self.downloads.run)
+                nursery.start_soon(self.downloads.intake.run)
+
+    async def close(self) -> None:
+        """Returns once nothing touches the feed's files any more."""
+        self.closed = True
+        self._tasks.cancel()
+        self.changed.fire()
+        with trio.CancelScope(shield=True):
+            async with self._lock:
+                pass
+
+    async def run(self, work: Callable[[], T]) -> T:
+        """Do blocking work on the feed, alone. Peers and waiters then learn of any change."""
+
+        def settled_first() -> T:
+            if self.marks.unsettled:
+                with contextlib.suppress(Damaged):  # then only the marks' own users fail
+                    self.marks.settle()
+            return work()
+
+        async with self._lock:
+            self.check_open()
+            self._locked_at = trio.current_time()
+            try:
+                return await self.run_blocking(settled_first)
+            except Forked as error:
+                await self._freeze(Fork(str(error), error.evidence))
+                raise
+            except Damaged as error:
+                self.note_damage(str(error))
+                raise Damaged(f"feed {self.name}: {self.damage}") from None
+            except OSError:
+                self._shelf.folder.had_fault = True
+                raise
+            finally:
+                self._locked_at = float("inf")
+                self._after_work()
+
+    @property
+    def held_up(self) -> bool:
+        """Whether long work has the lock, so that peers aren't to blame for a lack of progress."""
+        return trio.current_time() - self._locked_at > 1.0
+
+    async def until(self, condition: Callable[[], object]) -> None:
+        """Wait for an instant test of the feed to hold. Raises if it forks or is unfollowed."""
+        while not condition():
+            self.check_open()
+            self.check_not_forked()
+            await self.changed.wait()
+
+    async def fetch(self, done: Callable[[], object], missing: Callable[[], str]) -> None:
+        """Like `until`, but raises `Refused` once no connected peer is delivering."""
+        give_up_at = trio.current_time() + _GIVE_UP_AFTER
+        while not done():
+            self.check_open()
+            self.check_not_forked()
+            self.check_selection()
+            if self.fault:
+                raise Refused(f"feed {self.name}: {self.fault}")
+            now = trio.current_time()
+            if any(channel.flights and not channel.failures for channel in self.channels):
+                give_up_at = now + _GIVE_UP_AFTER
+            elif now >= give_up_at:
+                raise Refused(missing())
+            with trio.move_on_after(0.5):
+                await self.changed.wait()
+
+    def differs_from(self, offer: bytes) -> Callable[[], bool]:
+        """A condition: that the feed has changed since `self.offer` was this."""
+        return lambda: self.offer != offer
+
+    def check_open(self) -> None:
+        if self.closed:
+            raise Refused(f"feed {self.name} was closed meanwhile")
+
+    def check_not_forked(self) -> None:
+        if self.fork:
+            raise Refused(f"feed {self.name} is forked, and frozen: {self.fork.reason}")
+
+    # The selection
+
+    @property
+    def selection(self) -> Ranges:
+        return Ranges.from_edges(self.record.selection)
+
+    @contextlib.contextmanager
+    def demanding(self, ranges: Ranges) -> Iterator[None]:
+        """Fetch `ranges` too, for as long as the block runs."""
+        self._demands.append(ranges)
+        self._apply_selection()
+        try:
+            yield
+        finally:
+            self._demands.remove(ranges)
+            self._apply_selection()
+
+    async def amend(self, **changes: Any) -> None:
+        """Change the record, on disk first."""
+
+        def save() -> None:
+            record = replace(self.record, **changes)
+            if record.last is not None and (start := self.feed.anchor(record.last)) is not None:
+                record = replace(record, last=None, selection=Ranges.span(start).edges)
+            if record != self.record:
+                self._shelf.save(self.name, record)
+                self.record = record
+
+        before = self.record
+        try:
+            await self.run(save)
+        finally:
+            self.quota = Quota(self._shelf.folder.feed(self.name), self.record.max_bytes)
+            if self.record != before:
+                self._apply_selection()
+            if changes:
+                self.resume()
+
+    async def anchor(self) -> None:
+        """Turn `--last` into a range once the first head is here, so all later entries come."""
+        if self.record.last is not None and self.feed.anchor(self.record.last) is not None:
+            await self.amend()
+
+    def refusal(self) -> str | None:
+        offers = [None, *(channel.offer for channel in self.channels if channel.offer is not None)]
+        reasons = (self.feed.refusal(offer, self._wanted, self.record.last) for offer in offers)
+        return next(filter(None, reasons), None)
+
+    def check_selection(self) -> None:
+        """Raises `Refused` if no amount of waiting would bring what is wanted."""
+        capped = self.downloads.paused_until == float("inf")
+        if reason := self.fault if capped else self.refusal():
+            raise Refused(f"feed {self.name}: {reason}")
+
+    def _apply_selection(self) -> None:
+        self._wanted = self.selection | Ranges(run for demand in self._demands for run in demand)
+        self.feed.select(self._wanted, self.record.last)
+        self.downloads.poke()
+
+    # The state
+
+    @property
+    def behind(self) -> bool:
+        """Whether a peer has a newer head. A claim that no signature backs can wear out."""
+        return any(
+            self.feed.is_behind(channel.offer)
+            for channel in self.channels
+            if channel.offer is not None
+            and (self.link.kind.single_writer or (channel.failures < 2 and not channel.strikes))
+        )
+
+    @property
+    def known(self) -> bool:
+        """Whether there is any reason to take the length for the feed's."""
+        if self.record.last is not None and self.feed.length:
+            return False
+        fresh = self.feed.writable and not self.record.recovering
+        return self.heard or fresh or self.feed.length > 0
+
+    def holds(self, ranges: Ranges = NOTHING) -> bool:
+        """Whether all is here that is known to exist in `ranges`."""
+        return self.known and not self.behind and not self.feed.lacks(ranges)
+
+    def holders(self, ranges: Ranges) -> set[PublicKey]:
+        """The connected peers that hold all there is in `ranges`."""
+        return {
+            channel.line.peer_id
+            for channel in self.channels
+            if channel.offer is not None and self.feed.is_held_by(channel.offer, ranges)
+        }
+
+    def why_incomplete(self) -> str:
+        held = f"{self.feed.have:,} of {self.feed.length:,} entries are here"
+        if not self.channels:
+            return f"{held}, and no connected peer has this feed: connect one that does"
+        if any(channel.flights and not channel.failures for channel in self.channels):
+            return f"{held}, and more are coming"
+        return f"{held}, and no connected peer has the rest"
+
+    @property
+    def state(self) -> tuple[str, str | None]:
+        if self.fork:
+            return "forked", self.fork.reason
+        if reason := self.damage or self.fault or self.refusal():
+            return "error", reason
+        if self.holds(self.selection):
+            return "synced", None
+        return "syncing" if self.channels and self.downloads.busy else "waiting", None
+
+    def pause(self, error: Exception) -> None:
+        """Stop fetching after a fault of this node's own; try again later."""
+        if not isinstance(error, Damaged) and self.fault != (reason := describe(error)):
+            self.fault = reason
+            log.error("feed paused", feed=self.name, reason=reason)
+        delay = float("inf") if isinstance(error, OverQuota) else _RETRY_AFTER_FAULT
+        self.downloads.paused_until = trio.current_time() + delay
+        self.downloads.cancel_all()
+        self.changed.fire()
+
+    def resume(self) -> None:
+        if self.fault:
+            self.fault, self.downloads.paused_until = None, float("-inf")
+            for channel in self.channels:
+                channel.forgive()
+            self.downloads.poke()
+
+    def note_damage(self, reason: str) -> None:
+        if not self.damage:
+            log.error("feed damaged", feed=self.name, reason=reason)
+        advice = "" if "restart" in reason else f": run `replicad verify {self.name} --repair`"
+        self.damage = reason + advice
+        self.changed.fire()
+
+    async def take_evidence(self, evidence: bytes) -> None:
+        """Raises `Invalid` unless it proves a fork of this feed."""
+        if not self.fork:
+            fork = Fork(self.link.kind.check_fork(self.link.id, evidence), evidence)
+            await self._freeze(fork)
+
+    async def _freeze(self, fork: Fork) -> None:
+        if self.fork:
+            return
+        self.fork = fork
+        log.error("feed forked", feed=self.name, reason=fork.reason)
+        self.downloads.cancel_all()
+        with trio.CancelScope(shield=True):
+            try:
+                await self.run_blocking(lambda: self._shelf.save_fork(self.name, self.link, fork))
+            except OSError as error:
+                log.error("evidence not saved", feed=self.name, reason=describe(error))
+        for channel in self.channels:
+            channel.line.announce(channel)
+        self.changed.fire()
+
+    def _after_work(self) -> None:
+        if (offer := self.feed.offer()) != self.offer:
+            self.offer = offer
+            for channel in self.channels:
+                channel.line.announce(channel)
+        self.downloads.poke()

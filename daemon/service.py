@@ -1,0 +1,120 @@
+"""The daemon as a process: start-up, signals, reloading and shutdown."""
+
+import contextlib
+import dataclasses
+import gc
+import os
+import signal
+import socket
+import sys
+from collections.abc import AsyncIterator
+from pathlib import Path
+
+import structlog
+import trio
+
+from ..client.version import VERSION
+from . import control, logs
+from .config import Config, load_config
+from .config_file import ConfigError
+from .environment import Environment
+from .node import Node, open_node
+from .signature_pool import SignaturePool
+
+log = structlog.get_logger()
+
+_NEED_RESTART = ("data_dir", "listen", "control_socket", "metrics")
+
+
+def run_daemon(path: Path) -> None:
+    config = load_config(path)
+    logs.configure(config.log_level)
+    # A live entry takes the interpreter dozens of times on its way, and by default waits 5 ms
+    # for it each time that a clone's thread is hashing.
+    sys.setswitchinterval(0.0005)
+    gc.set_threshold(20_000)  # batches make many short-lived objects, and no cycles
+    try:
+        with contextlib.closing(SignaturePool()) as pool:
+            trio.run(_serve, path, config, Environment(check_signatures=pool))
+    except ExceptionGroup as group:
+        error: Exception = group
+        while isinstance(error, ExceptionGroup):
+            error = error.exceptions[0]
+        raise error from None
+
+
+async def _serve(path: Path, config: Config, environment: Environment) -> None:
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+        async with open_node(config, environment) as node:
+            reloader = _Reloader(path, node)
+            server = control.ControlServer(node, reloader.reload)
+            with contextlib.ExitStack() as stack:
+                if config.metrics:
+                    from .metrics import serve_metrics  # a tenth of a second that most can save
+
+                    stack.enter_context(serve_metrics(node, config.metrics))
+                listener = stack.enter_context(control.bind(config.control_socket))
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(server.serve, listener)
+                    nursery.start_soon(_obey, signals, node, reloader)
+                    log.info(
+                        "started",
+                        node=node.key.public.hex(),
+                        listen=str(node.address),
+                        data_dir=str(config.data_dir),
+                        version=VERSION,
+                    )
+                    _notify_systemd("READY=1")
+                    await node.stopping.wait()
+                    _notify_systemd("STOPPING=1")
+                    nursery.cancel_scope.cancel()
+        log.info("stopped")
+        for descriptor in server.stoppers:
+            os.close(descriptor)
+
+
+class _Reloader:
+    def __init__(self, path: Path, node: Node) -> None:
+        self._path = path
+        self._node = node
+        self._lock = trio.StrictFIFOLock()
+
+    async def reload(self) -> None:
+        """Raises `ConfigError`, and the old config stays."""
+        node = self._node
+        async with self._lock:
+            try:
+                config = await node.environment.run_blocking(lambda: load_config(self._path))
+            except ConfigError as error:
+                node.config_error = str(error)
+                log.error("config not reloaded", reason=str(error))
+                raise
+            node.config_error = None
+            kept = {name: getattr(node.config, name) for name in _NEED_RESTART}
+            for name, value in kept.items():
+                if getattr(config, name) != value:
+                    log.warning("a changed setting needs a restart", setting=name)
+            logs.configure(config.log_level)
+            with trio.CancelScope(shield=True):
+                await node.apply(dataclasses.replace(config, **kept))
+            log.info("config reloaded")
+
+
+async def _obey(signals: AsyncIterator[int], node: Node, reloader: _Reloader) -> None:
+    async for number in signals:
+        if number != signal.SIGHUP:
+            node.stopping.set()
+        else:
+            with contextlib.suppress(ConfigError):  # logged, and shown by status
+                await reloader.reload()
+
+
+def _notify_systemd(message: str) -> None:
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
+            try:
+                sender.sendto(
+                    message.encode(), "\0" + address[1:] if address[0] == "@" else address
+                )
+            except OSError as error:
+                log.warning("systemd not notified", reason=error.strerror)

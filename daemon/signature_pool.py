@@ -1,0 +1,111 @@
+"""Signature checks on all cores. Run as a program, this is one worker.
+
+Workers are processes: a thread must win the interpreter back after every signature, and waits
+for it whenever another thread is busy.
+"""
+
+import contextlib
+import marshal
+import os
+import queue
+import subprocess
+import sys
+from collections.abc import Sequence
+
+from ..protocol.keys import Signed, first_bad_signature
+
+_WORTH_SENDING = 32
+_MAX_WORKERS = 8
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _Worker:
+    """Started when first needed. It ends when its input closes, so it can't outlive the daemon."""
+
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def send(self, batch: Sequence[Signed]) -> None:
+        with contextlib.suppress(OSError):  # `receive` notices
+            self._process = self._process or subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+                start_new_session=True,  # Ctrl-C is the daemon's to handle
+            )
+            assert self._process.stdin
+            message = marshal.dumps(list(batch))
+            self._process.stdin.write(len(message).to_bytes(8) + message)
+            self._process.stdin.flush()
+
+    def receive(self, batch: Sequence[Signed]) -> int | None:
+        if (
+            self._process
+            and self._process.stdout
+            and len(reply := self._process.stdout.read(8)) == 8
+        ):
+            good = int.from_bytes(reply)
+            return good if good < len(batch) else None
+        self.close()
+        return first_bad_signature(batch)
+
+    def close(self) -> None:
+        if self._process:
+            self._process.kill()
+            with contextlib.suppress(OSError):
+                self._process.communicate()
+            self._process = None
+
+
+class SignaturePool:
+    """A `SignatureChecker` that any number of threads may call."""
+
+    def __init__(self) -> None:
+        self._workers = [_Worker() for _ in range(min(usable_cores(), _MAX_WORKERS))]
+        self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
+        for worker in self._workers:
+            self._idle.put(worker)
+
+    def __call__(self, batch: Sequence[Signed]) -> int | None:
+        if len(batch) < _WORTH_SENDING or len(self._workers) == 1:
+            return first_bad_signature(batch)
+        workers = [self._idle.get()]
+        with contextlib.suppress(queue.Empty):
+            while len(workers) < len(batch) // _WORTH_SENDING:
+                workers.append(self._idle.get_nowait())
+        size = -(-len(batch) // len(workers))
+        shares = [(w, n * size, batch[n * size : (n + 1) * size]) for n, w in enumerate(workers)]
+        bad = []
+        try:
+            for worker, _, share in shares:
+                worker.send(share)
+            while shares:
+                worker, start, share = shares[0]
+                if (at := worker.receive(share)) is not None:
+                    bad.append(start + at)
+                self._idle.put(shares.pop(0)[0])
+        finally:
+            for worker, _, _ in shares:  # an unread reply must not be taken for the next batch's
+                worker.close()
+                self._idle.put(worker)
+        return min(bad, default=None)
+
+    def close(self) -> None:
+        for worker in self._workers:
+            worker.close()
+
+
+def _work() -> None:
+    os.nice(5)  # live entries of other feeds come first
+    while size := int.from_bytes(sys.stdin.buffer.read(8)):
+        batch = marshal.loads(sys.stdin.buffer.read(size))
+        bad = first_bad_signature(batch)
+        os.write(sys.stdout.fileno(), (len(batch) if bad is None else bad).to_bytes(8))
+
+
+if __name__ == "__main__":
+    _work()

@@ -1,0 +1,1 @@
+"""Hypercore: a signed Merkle tree over a list of blocks."""

@@ -1,0 +1,95 @@
+"""Hypercore's hashes. A node is its record in `tree`: 32 bytes of hash, then a u64 size."""
+
+import struct
+from collections.abc import Sequence
+from hashlib import blake2b
+from operator import add
+
+from nacl.bindings import crypto_generichash_blake2b_salt_personal as sodium_blake2b
+
+from ..errors import Invalid
+from . import flat
+
+HASH_SIZE = 32
+NODE_SIZE = 40
+ABSENT = bytes(NODE_SIZE)
+MAX_BYTES = 2**53  # what hypercore's own numbers can count
+
+# libsodium's BLAKE2b is a third faster than hashlib's, but costs more to call.
+_SODIUM_FROM = 16 * 1024
+
+_empty = blake2b(digest_size=HASH_SIZE)
+_node = struct.Struct(">32sQ").pack
+_leaf_prefix = struct.Struct(">BQ").pack
+_parent_input = struct.Struct(">BQ32s32s").pack
+
+
+def size_of(node: bytes) -> int:
+    return int.from_bytes(node[HASH_SIZE:])
+
+
+def combine(left: bytes, right: bytes) -> bytes:
+    size = size_of(left) + size_of(right)
+    if size > MAX_BYTES:
+        raise Invalid(f"a tree node covers {size:,} bytes, over the limit of 2^53")
+    return _node(_parent_hashes([size], [left[:HASH_SIZE], right[:HASH_SIZE]])[0], size)
+
+
+def tree_hash(length: int, roots: Sequence[bytes]) -> bytes:
+    parts = [
+        root[:HASH_SIZE] + index.to_bytes(8) + root[HASH_SIZE:]
+        for index, root in zip(flat.roots(length), roots, strict=True)
+    ]
+    return blake2b(b"\x02" + b"".join(parts), digest_size=HASH_SIZE).digest()
+
+
+def leaves(sizes: Sequence[int], data: bytes | memoryview) -> list[bytes]:
+    """The node of each block in `data`."""
+    return list(map(_node, _leaf_hashes(sizes, data), sizes))
+
+
+def hash_run(start: int, sizes: Sequence[int], data: bytes | memoryview) -> bytes:
+    """The `tree` file from the run's first leaf to its last.
+
+    Nodes that also cover blocks outside the run are left absent.
+    """
+    all_hashes = _leaf_hashes(sizes, data)
+    records = [ABSENT] * max(0, 2 * len(sizes) - 1)
+    for top in flat.cover(start, start + len(sizes)):
+        low, high = (block - start for block in flat.span(top))
+        hashes, level_sizes, width = all_hashes[low:high], sizes[low:high], 1
+        while True:
+            records[2 * low + width - 1 : 2 * high : 2 * width] = map(_node, hashes, level_sizes)
+            if len(hashes) == 1:
+                break
+            level_sizes = list(map(add, level_sizes[::2], level_sizes[1::2]))
+            hashes = _parent_hashes(level_sizes, hashes)
+            width *= 2
+    return b"".join(records)
+
+
+def _leaf_hashes(sizes: Sequence[int], data: bytes | memoryview) -> list[bytes]:
+    view, hashes, start = memoryview(data), [], 0
+    primed, primed_size = _empty, -1
+    for size in sizes:
+        block = view[start : start + size]
+        start += size
+        if size >= _SODIUM_FROM:
+            hashes.append(sodium_blake2b(_leaf_prefix(0, size) + block, HASH_SIZE))
+            continue
+        if size != primed_size:
+            primed, primed_size = _empty.copy(), size
+            primed.update(_leaf_prefix(0, size))
+        hasher = primed.copy()
+        hasher.update(block)
+        hashes.append(hasher.digest())
+    return hashes
+
+
+def _parent_hashes(sizes: Sequence[int], children: Sequence[bytes]) -> list[bytes]:
+    hashes, fresh = [], _empty.copy  # copying a hasher is quicker than making one
+    for size, left, right in zip(sizes, children[::2], children[1::2], strict=True):
+        hasher = fresh()
+        hasher.update(_parent_input(1, size, left, right))
+        hashes.append(hasher.digest())
+    return hashes

@@ -1,0 +1,147 @@
+"""From a run of blocks to an `Update`, the only thing that storage writes.
+
+`verify` proves a run against the head that came with it. `tie` then proves that this head and
+the one held belong to one history.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from ..errors import Invalid, Refused
+from ..keys import KeyPair, PublicKey
+from ..limits import MAX_ENTRY
+from . import flat
+from .fork import Lookup, fork_at
+from .hashes import ABSENT, HASH_SIZE, NODE_SIZE, hash_run, size_of
+from .head import MAX_LENGTH, Head, check_head, check_length, fold, roots_in, sign, split_nodes
+from .messages import Run
+
+
+@dataclass(frozen=True)
+class Proven:
+    """A run that hashes up to a head that the feed's key signed."""
+
+    head: Head
+    run: Run
+    records: bytes
+    """The nodes inside the run: see `hash_run`."""
+    nodes: Mapping[int, bytes]
+    """The nodes around and above it."""
+    given: frozenset[int]
+    """Those of them that came with the proof, instead of being computed."""
+
+    def node(self, index: int) -> bytes | None:
+        return self.nodes.get(index) or _record(self.records, self.run.start, index)
+
+
+@dataclass(frozen=True)
+class Update:
+    """Blocks and nodes that belong under `head`, which is the head held or extends it."""
+
+    head: Head
+    start: int
+    stop: int
+    offset: int
+    """Where block `start` begins in the `data` file."""
+    data: bytes | memoryview
+    records: bytes
+    nodes: Mapping[int, bytes]
+
+
+def verify(key: PublicKey, run: Run) -> Proven:
+    check_length(run.length)
+    if run.stop > run.length:
+        raise Invalid(f"blocks {run.start}:{run.stop} lie past the length {run.length}")
+    if sum(run.sizes) != len(run.data):
+        raise Invalid(f"block sizes add up to {sum(run.sizes)}, but {len(run.data)} bytes came")
+    if max(run.sizes, default=0) > MAX_ENTRY:
+        raise Invalid(f"a block of {max(run.sizes):,} bytes is over the limit of {MAX_ENTRY:,}")
+    indexes = flat.proof_nodes(run.length, run.start, run.stop, run.since)
+    given = dict(zip(indexes, split_nodes(run.nodes, len(indexes)), strict=True))
+    records, nodes = _hash_up(run, given)
+    try:
+        head = check_head(key, run.length, roots_in(nodes, run.length), run.signature)
+    except Invalid as error:
+        blocks = f"blocks {run.start}:{run.stop}: " if run.sizes else ""
+        raise Invalid(f"{blocks}{error}") from None
+    return Proven(head, run, records, nodes, frozenset(given))
+
+
+def extend(key: KeyPair, head: Head, blocks: Sequence[bytes]) -> Proven:
+    """Sign new blocks onto `head`."""
+    sizes = list(map(len, blocks))
+    length = head.length + len(blocks)
+    if max(sizes, default=0) > MAX_ENTRY:
+        raise Refused(
+            f"a block holds at most {MAX_ENTRY:,} bytes, not {max(sizes):,}: split it with --chunk"
+        )
+    if length > MAX_LENGTH:
+        raise Refused(f"a feed holds at most {MAX_LENGTH:,} blocks: create another")
+    run = Run(length, b"", head.length, head.length, sizes, b"", b"".join(blocks))
+    records, nodes = _hash_up(run, head.nodes)
+    roots = roots_in(nodes, length)
+    longer = check_head(key.public, length, roots, sign(key, length, roots))
+    return Proven(longer, run, records, nodes, frozenset(head.nodes))
+
+
+def tie(key: PublicKey, proven: Proven, head: Head, held: Lookup) -> Update:
+    """As much of `proven` as is certain to be of one history with `head`. Raises `Forked`."""
+    trusted, unbroken = 0, True
+    for index in flat.roots(min(head.length, proven.head.length)):
+        ours, theirs = held(index), proven.node(index)
+        if ours and theirs and ours[:HASH_SIZE] != theirs[:HASH_SIZE]:
+            raise fork_at(key, index, (head, held), (proven.head, proven.node))
+        unbroken = unbroken and bool(ours and theirs)
+        if unbroken:
+            trusted = flat.span(index)[1]
+    if trusted == head.length < proven.head.length:
+        head, trusted = proven.head, proven.head.length
+
+    loose = _loose_nodes(proven, held)
+    nodes = {
+        index: node
+        for index, node in proven.nodes.items()
+        if flat.span(index)[1] <= trusted and index not in loose
+    }
+    run = proven.run
+    count = max(0, min(run.stop, trusted) - run.start)
+    if not count:
+        return Update(head, 0, 0, 0, b"", b"", nodes)
+    offset = sum(size_of(proven.nodes[index]) for index in flat.roots(run.start))
+    update = Update(head, run.start, run.start + count, offset, run.data, proven.records, nodes)
+    if count == len(run.sizes):
+        return update
+    data, records = (
+        run.data[: sum(run.sizes[:count])],
+        proven.records[: (2 * count - 1) * NODE_SIZE],
+    )
+    return replace(update, data=data, records=records)
+
+
+def _loose_nodes(proven: Proven, held: Lookup) -> set[int]:
+    """Nodes whose sizes nothing vouches for.
+
+    A parent's hash covers only the sum of its children's sizes. Where a proof gives both
+    children, a relay could move bytes from one to the other, unless one is already held.
+    """
+    loose: set[int] = set()
+    for index in proven.given:
+        if flat.is_left(index) and (other := flat.sibling(index)) in proven.given:
+            known = [(ours, proven.nodes[at]) for at in (index, other) if (ours := held(at))]
+            if any(a != b and a[:HASH_SIZE] == b[:HASH_SIZE] for a, b in known):
+                raise Invalid(f"the proof gives tree node {index} a wrong size")
+            if not any(ours == theirs for ours, theirs in known):
+                loose |= {index, other}
+    return loose
+
+
+def _hash_up(run: Run, given: Mapping[int, bytes]) -> tuple[bytes, dict[int, bytes]]:
+    records = hash_run(run.start, run.sizes, run.data)
+    tops = {top: _record(records, run.start, top) for top in flat.cover(run.start, run.stop)}
+    return records, fold({**given, **{top: node for top, node in tops.items() if node}})
+
+
+def _record(records: bytes, start: int, index: int) -> bytes | None:
+    at = (index - 2 * start) * NODE_SIZE
+    node = records[at : at + NODE_SIZE] if at >= 0 else b""
+    return node if node and node != ABSENT else None

@@ -1,0 +1,179 @@
+"""One connection's state, without I/O: the Noise handshake, then encrypted frames."""
+
+from collections import deque
+from dataclasses import dataclass
+from hashlib import blake2b, sha256
+
+from cryptography.exceptions import InvalidTag
+from msgspec import Struct
+from noise.connection import Keypair, NoiseConnection
+from noise.exceptions import NoiseInvalidMessage, NoiseValueError
+
+from . import cbor, wire
+from .cbor import Bytes32, Bytes64
+from .errors import Invalid
+from .keys import KeyPair, PublicKey, is_signed
+
+_PATTERN = b"Noise_XX_25519_AESGCM_SHA256"
+_PROLOGUE = b"replicad"
+_PROOF_PREFIX = b"replicad noise static key:"
+_MAX_HANDSHAKE_MESSAGE = 1024
+_MAX_PLAINTEXT = 65535 - 16
+
+
+@dataclass(frozen=True, order=True)
+class Identity:
+    id: PublicKey
+    instance: bytes
+    """New at every start, so that a restart or a copied data folder shows."""
+
+
+class _Proof(Struct):
+    id: Bytes32
+    signature: Bytes64
+    instance: wire.Token
+
+
+class SecureChannel:
+    """Feed it with `receive`, and send what `handshake` and `encrypt` return.
+
+    `static` is 32 random bytes: the Noise static key, which `key` vouches for.
+    """
+
+    def __init__(self, key: KeyPair, instance: bytes, static: bytes, *, dialled: bool) -> None:
+        self.peer: Identity | None = None
+        self.frame_limit = wire.MAX_SMALL_FRAME
+        self._dialled = self._our_turn = dialled
+        self._noise = noise = NoiseConnection.from_name(_PATTERN)
+        noise.set_prologue(_PROLOGUE)
+        noise.set_keypair_from_private_bytes(Keypair.STATIC, static)
+        if dialled:
+            noise.set_as_initiator()
+        else:
+            noise.set_as_responder()
+        public = noise.noise_protocol.keypairs["s"].public_bytes
+        self._proof = cbor.encode(_Proof(key.public, key.sign(_PROOF_PREFIX + public), instance))
+        noise.start_handshake()
+        self._steps = 0
+        self._ciphertext = b""
+        self._consumed = 0
+        self._plaintext: deque[bytes | memoryview] = deque()
+        self._plaintext_size = 0
+        self._frame_size: int | None = None
+
+    @property
+    def established(self) -> bool:
+        return self._steps == 3
+
+    @property
+    def mid_frame(self) -> bool:
+        return self._frame_size is not None
+
+    def receive(self, data: bytes | bytearray) -> None:
+        self._ciphertext = self._ciphertext[self._consumed :] + data
+        self._consumed = 0
+
+    def handshake(self) -> bytes | None:
+        """Take one step. Returns bytes to send, perhaps none, or None when it needs more input.
+
+        The dialler learns `peer` one step before it reveals itself.
+        """
+        if self._our_turn:
+            outgoing = _prefixed(self._noise.write_message(self._proof if self._steps else b""))
+        else:
+            message = self._next_message(_MAX_HANDSHAKE_MESSAGE)
+            if message is None:
+                return None
+            self._read_handshake(message)
+            outgoing = b""
+        self._steps += 1
+        self._our_turn = not self._our_turn
+        return outgoing
+
+    def encrypt(self, frames: bytes) -> bytes:
+        """Encoded frames as Noise messages. No frames make a keep-alive."""
+        pieces: list[bytes] = []
+        for start in range(0, len(frames) or 1, _MAX_PLAINTEXT):
+            message = self._noise.encrypt(frames[start : start + _MAX_PLAINTEXT])
+            pieces += len(message).to_bytes(2), message
+        return b"".join(pieces)
+
+    def next_frame(self) -> tuple[wire.Frame | None, memoryview] | None:
+        """The next frame as `wire.decode` gives it, or None when it needs more input."""
+        if self._frame_size is None:
+            if (prefix := self._take(4)) is None:
+                return None
+            self._frame_size = int.from_bytes(prefix)
+            if self._frame_size > self.frame_limit:
+                raise Invalid(
+                    f"a frame of {self._frame_size:,} bytes is over the limit of"
+                    f" {self.frame_limit:,}"
+                )
+        if (frame := self._take(self._frame_size)) is None:
+            return None
+        self._frame_size = None
+        return wire.decode(frame)
+
+    def tokens(self, link: str) -> tuple[bytes, bytes]:
+        """What we call a feed on this connection, and what the peer calls it.
+
+        Only someone who knows the link can make either, and neither is of use elsewhere.
+        """
+        key, handshake = sha256(link.encode()).digest(), self._noise.get_handshake_hash()
+        dialler, listener = (
+            blake2b(role + handshake, key=key, digest_size=16).digest() for role in (b"\0", b"\1")
+        )
+        return (dialler, listener) if self._dialled else (listener, dialler)
+
+    def _read_handshake(self, message: bytes) -> None:
+        state = self._noise.noise_protocol.handshake_state  # dropped there with the last message
+        try:
+            payload = self._noise.read_message(message)
+        except (InvalidTag, NoiseValueError, ValueError):
+            raise Invalid("the handshake failed: the other side isn't a replicad node") from None
+        if self._steps:
+            proof = cbor.decode(bytes(payload), _Proof)
+            node = PublicKey(proof.id)
+            if not is_signed(node, _PROOF_PREFIX + state.rs.public_bytes, proof.signature):
+                raise Invalid(f"the peer can't prove that it is {node.hex()}")
+            self.peer = Identity(node, proof.instance)
+
+    def _next_message(self, limit: int = 65535) -> bytes | None:
+        start = self._consumed + 2
+        if start > len(self._ciphertext):
+            return None
+        size = int.from_bytes(self._ciphertext[self._consumed : start])
+        if size > limit:
+            raise Invalid("the handshake failed: the other side isn't a replicad node")
+        if start + size > len(self._ciphertext):
+            return None
+        self._consumed = start + size
+        return self._ciphertext[start : start + size]
+
+    def _take(self, size: int) -> bytes | None:
+        while self._plaintext_size < size:
+            if (message := self._next_message()) is None:
+                return None
+            try:
+                plaintext = self._noise.decrypt(message)
+            except NoiseInvalidMessage:
+                raise Invalid("a message was changed on its way here") from None
+            if 0 < len(plaintext) < 1024 and self._plaintext and len(self._plaintext[-1]) < 1024:
+                # A frame sent a byte at a time must not cost an object a byte.
+                self._plaintext[-1] = bytes(self._plaintext[-1]) + plaintext
+            elif plaintext:
+                self._plaintext.append(plaintext)
+            self._plaintext_size += len(plaintext)
+        self._plaintext_size -= size
+        pieces = []
+        while size:
+            piece = memoryview(self._plaintext.popleft())
+            if len(piece) > size:
+                self._plaintext.appendleft(piece[size:])
+            pieces.append(piece[:size])
+            size -= len(pieces[-1])
+        return b"".join(pieces)
+
+
+def _prefixed(message: bytes | bytearray) -> bytes:
+    return len(message).to_bytes(2) + message

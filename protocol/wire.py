@@ -1,0 +1,135 @@
+"""The frames that peers exchange. docs/wire-protocol.md gives their meaning and order."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from . import cbor
+from .cbor import Count
+from .errors import Invalid
+from .limits import KIB, MAX_BODY, MAX_CBOR, MAX_PART
+
+VERSION = 1
+MAX_SMALL_FRAME = 4 + MAX_CBOR
+MAX_FRAME = MAX_PART + KIB
+PART_OVERHEAD = 256  # what a part costs its window besides its bytes, so that empty ones count
+
+Token = Annotated[bytes, Meta(min_length=16, max_length=16)]
+Body = Annotated[bytes, Meta(max_length=MAX_BODY)]
+MAX_REASON = 1000
+Reason = Annotated[str, Meta(max_length=MAX_REASON)]
+
+
+class Frame(Struct, tag_field="type", tag=str.lower, omit_defaults=True):
+    pass
+
+
+class Hello(Frame):
+    version: Count
+    """The newest version that the sender speaks. Both use the lower of the two."""
+    features: list[str]
+
+
+class Close(Frame):
+    reason: Reason
+    duplicate: bool = False
+
+
+class Ping(Frame):
+    number: Count
+
+
+class Pong(Frame):
+    number: Count
+
+
+class Open(Frame):
+    feeds: list[Token]
+
+
+class Leave(Frame):
+    feed: Token
+
+
+class Offer(Frame):
+    feed: Token
+    body: Body
+
+
+class Request(Frame):
+    id: Count
+    feed: Token
+    body: Body
+    window: Count
+
+
+class Cancel(Frame):
+    id: Count
+
+
+class Data(Frame):
+    """The only frame with bytes after its CBOR: one part of an answer."""
+
+    id: Count
+    feed: Token
+
+
+class End(Frame):
+    id: Count
+    refusal: Reason | None = None
+
+
+class Ack(Frame):
+    feed: Token
+    """The token that the acknowledged `Data` carried."""
+    cost: Count
+    window: Count
+
+
+class Fork(Frame):
+    feed: Token
+    evidence: Body
+
+
+class Listing(Struct):
+    link: Reason
+    name: Reason
+
+
+class Catalog(Frame):
+    feeds: list[Listing]
+
+
+class Browse(Frame):
+    """Asks for the whole catalog again."""
+
+
+class Join(Frame):
+    secret: Token
+
+
+class Joined(Frame):
+    secret: Token
+    refusal: Reason | None = None
+
+
+_TYPES = {shape.__name__.lower(): shape for shape in Frame.__subclasses__()}
+
+
+def encode(frame: Frame, part: bytes = b"") -> bytes:
+    header = cbor.pack(frame)
+    return b"".join(((len(header) + len(part)).to_bytes(4), header, part))
+
+
+def decode(data: bytes | memoryview) -> tuple[Frame | None, memoryview]:
+    """A frame without its length, and the bytes after its CBOR. None if its type is unknown."""
+    header, part = cbor.split(data)
+    fields = cbor.load(header)
+    if not isinstance(fields, dict) or not isinstance(fields.get("type"), str):
+        raise Invalid("a frame must be a map with a type")
+    shape = _TYPES.get(fields["type"])
+    return cbor.convert(fields, shape) if shape else None, part
+
+
+def cost(part: bytes | memoryview) -> int:
+    return len(part) + PART_OVERHEAD

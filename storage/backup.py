@@ -1,0 +1,67 @@
+"""Backing up and restoring a node's keys, and the links of its feeds."""
+
+import contextlib
+import os
+from pathlib import Path
+
+from ..protocol.errors import Damaged, Invalid, Refused
+from . import state
+from .disk import Disk
+from .folder import DataFolder
+from .keyring import Backup, FeedKeys, Keyring, NodeKeys
+from .links import Link, free_name
+from .shelf import Record
+
+
+def back_up(root: Path, target: Path) -> Backup:
+    """Only reads the data folder, so the daemon may be running."""
+    if os.path.lexists(target):
+        raise Refused(f"{target} exists, and a backup never overwrites: name a new file")
+    with contextlib.closing(Disk()) as disk:
+        keyring = Keyring(disk, root / "keys")
+        if not (node_key := keyring.node_key()):
+            raise Refused(f"{root} has no keys yet: they are made when the daemon first starts")
+        backup = Backup(
+            "replicad-keys-1", NodeKeys.of(node_key), list(_feeds(root, keyring).values())
+        )
+        state.save(disk, target, backup)
+    return backup
+
+
+def restore(root: Path, source: Path) -> tuple[Backup, bool]:
+    """Returns the feeds that were added, and whether the node now has the backup's id."""
+    try:
+        backup = state.load(source, Backup)
+    except Damaged as error:
+        raise Invalid(f"this is no backup from `replicad keys backup`: {error}") from None
+    if backup is None:
+        raise Refused(f"{source} doesn't exist")
+    node_key, links = backup.node.key(source), [Link.parse(keys.link) for keys in backup.feeds]
+    with contextlib.closing(DataFolder(root, Disk())) as folder:
+        keyring, added = folder.keyring, []
+        present = _feeds(root, keyring)
+        # A node that already has feeds may have signed entries under its own id, and keeps it.
+        if not present or keyring.node_key() is None:
+            keyring.save_node_key(node_key)
+        for keys, link in zip(backup.feeds, links, strict=True):
+            here = present.get(str(link))
+            if here and (here.secret or here.origin or not (keys.secret or keys.origin)):
+                continue
+            taken = {found.name.casefold() for found in present.values()}
+            name = here.name if here else free_name(keys.name, link, taken)
+            restored = present[str(link)] = FeedKeys(name, str(link), keys.secret, keys.origin)
+            record = Record(str(link), recovering=bool(keys.secret))
+            state.save(folder.disk, folder.state("feeds", f"{name}.json"), record)
+            if keys.secret or keys.origin:
+                keyring.save(restored)
+            added.append(restored)
+        return Backup(backup.format, backup.node, added), keyring.node_key() == node_key
+
+
+def _feeds(root: Path, keyring: Keyring) -> dict[str, FeedKeys]:
+    feeds = {}
+    for path in sorted((root / "state" / "feeds").glob("[!.]*.json")):
+        with contextlib.suppress(Damaged):  # its keys, which matter, are read below
+            if (record := state.load(path, Record)) and not record.discard:
+                feeds[record.link] = FeedKeys(path.stem, record.link)
+    return feeds | {keys.link: keys for name in keyring.names() if (keys := keyring.load(name))}

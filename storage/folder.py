@@ -1,0 +1,131 @@
+"""The data folder: its lock, its format version, and where everything in it lives."""
+
+import contextlib
+import fcntl
+import os
+from collections.abc import Callable
+from hashlib import sha256
+from pathlib import Path
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from ..protocol.errors import Damaged, Refused
+from ..protocol.keys import KEY_SIZE, KeyPair
+from . import state
+from .disk import Disk
+from .index import Indexes
+from .keyring import Keyring
+
+FORMAT = 1
+
+
+class _Run(Struct):
+    """What one run of the daemon leaves for the next."""
+
+    clean: bool = True
+    shared: bool = False
+    restored: bool = False
+    lock: tuple[int, int] = (0, 0)
+    """The lock file's inode and change time, which no copy of it keeps."""
+
+
+class DataFolder:
+    """Held by one process at a time, until `close`."""
+
+    def __init__(self, root: Path, disk: Disk) -> None:
+        self.root = root
+        self.disk = disk
+        self.keyring = Keyring(disk, root / "keys")
+        self.indexes = Indexes(root / "index")
+        disk.make_folder(root, 0o700)
+        self._lock = os.open(root / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+        try:
+            self._take_lock()
+            self._check_format()
+        except BaseException:
+            os.close(self._lock)
+            raise
+        try:
+            self._run = state.load(self.state("run.json"), _Run) or _Run(clean=False)
+        except Damaged:
+            self._run = _Run(clean=False, shared=True)
+        self.unclean = not self._run.clean
+        self.had_fault = False
+        """A write failed in this run, so the next should look as closely as after a crash."""
+        self._run.restored |= self._run.shared and self._run.lock != self._lock_mark()
+
+    def feed(self, name: str) -> Path:
+        return self.root / "feeds" / name
+
+    def state(self, *names: str) -> Path:
+        return self.root.joinpath("state", *names)
+
+    def private(self, link: str) -> Path:
+        return self.state("private", sha256(link.encode()).hexdigest()[:32])
+
+    @property
+    def restored(self) -> bool:
+        """Whether this is a copy of a folder that has shared feeds, so peers may be ahead of it."""
+        return self._run.restored
+
+    @property
+    def shared(self) -> bool:
+        return self._run.shared
+
+    def node_key(self, random: Callable[[int], bytes]) -> KeyPair:
+        if not (key := self.keyring.node_key()):
+            key = KeyPair.from_seed(random(KEY_SIZE))
+            self.keyring.save_node_key(key)
+        return key
+
+    def note_run(self, *, clean: bool = False, shared: bool = False, settled: bool = False) -> None:
+        """`settled` says that peers have had their time to show newer entries."""
+        os.ftruncate(self._lock, 0)
+        if not clean:
+            with contextlib.suppress(OSError):  # the number only helps an error message
+                os.pwrite(self._lock, f"{os.getpid()}\n".encode(), 0)
+        self._run = replace(
+            self._run,
+            clean=clean,
+            shared=self._run.shared or shared,
+            restored=self._run.restored and not settled,
+            lock=self._lock_mark(),
+        )
+        try:
+            state.save(self.disk, self.state("run.json"), self._run)
+        except OSError:
+            # A node on a full disk must still start. Without the file, the next start is careful.
+            self.disk.remove(self.state("run.json"))
+
+    def close(self) -> None:
+        self.indexes.close()
+        self.disk.close()
+        os.close(self._lock)
+
+    def _lock_mark(self) -> tuple[int, int]:
+        status = os.fstat(self._lock)
+        return status.st_ino, status.st_ctime_ns
+
+    def _take_lock(self) -> None:
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            holder = os.pread(self._lock, 20, 0).strip()
+            who = f"process {int(holder)}" if holder.isdigit() else "another replicad"
+            raise Refused(
+                f"{self.root} is in use by {who}: stop that daemon, or choose another data_dir"
+            ) from None
+
+    def _check_format(self) -> None:
+        path = self.root / "format"
+        if not path.exists():
+            self.disk.write_file(path, f"{FORMAT}\n".encode())
+        found = path.read_bytes().strip()
+        if not found.isdigit():
+            raise Damaged(f"{path} should hold a format number, such as {FORMAT}")
+        if int(found) != FORMAT:
+            raise Refused(
+                f"{self.root} has format {int(found)}, and this replicad reads format {FORMAT}:"
+                " run a newer release"
+            )

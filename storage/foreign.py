@@ -1,0 +1,59 @@
+"""Files that no node keeps: telling their kind, and checking them."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..protocol.errors import Forked, Invalid, Refused
+from ..protocol.keys import SignatureChecker
+from . import evidence
+from .feed import Progress, Report
+from .kind import Kind
+from .registry import PACKAGES, load_kind
+
+_ERRORS_LISTED = 50
+
+
+@dataclass
+class Verdict:
+    """What `verify` prints."""
+
+    ok: bool
+    kind: str
+    length: int = 0
+    have: int = 0
+    errors: list[str] = field(default_factory=list)
+    fork: str | None = None
+
+    @classmethod
+    def of(cls, kind: Kind, report: Report) -> "Verdict":
+        return cls(not report.errors, kind.name, report.length, report.have, abridge(report.errors))
+
+
+def abridge(errors: list[str]) -> list[str]:
+    more = len(errors) - _ERRORS_LISTED
+    return [*errors[:_ERRORS_LISTED], f"and {more:,} more errors"] if more > 0 else errors
+
+
+def recognise(path: Path) -> Kind:
+    if not path.exists():
+        raise Refused(f"{path} doesn't exist")
+    for name in PACKAGES:
+        if (kind := load_kind(name)).recognises(path):
+            return kind
+    raise Refused(f"{path} is in none of the formats that replicad reads ({', '.join(PACKAGES)})")
+
+
+def verify_path(path: Path, check_signatures: SignatureChecker, progress: Progress) -> Verdict:
+    if evidence.recognises(path):
+        link, proof = evidence.read(path)
+        try:
+            return Verdict(
+                True, link.kind.name, fork=f"{link}: {link.kind.check_fork(link.id, proof)}"
+            )
+        except Invalid as error:
+            return Verdict(False, link.kind.name, errors=[f"this proves no fork: {error}"])
+    kind = recognise(path)
+    try:
+        return Verdict.of(kind, kind.verify(path, check_signatures, progress))
+    except (Invalid, Forked) as error:
+        return Verdict(False, kind.name, errors=[str(error)])

@@ -1,0 +1,1 @@
+"""Hypercore feeds in SLEEP files."""

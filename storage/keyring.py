@@ -1,0 +1,72 @@
+"""The `keys/` folder, and backups of it. With these alone a node regains its feeds from peers."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from ..protocol.errors import Damaged
+from ..protocol.keys import KeyPair
+from . import state
+from .disk import Disk
+
+Secret = Annotated[bytes, Meta(min_length=32, max_length=32)]
+
+
+class FeedKeys(Struct, frozen=True, omit_defaults=True):
+    name: str
+    link: str
+    secret: Secret | None = None
+    origin: bytes = b""
+
+    @property
+    def key(self) -> KeyPair | None:
+        return KeyPair.from_seed(self.secret) if self.secret else None
+
+
+class NodeKeys(Struct):
+    secret: Secret
+    id: str
+    """Also tells a changed byte in `secret`, which would otherwise make another valid key."""
+
+    @classmethod
+    def of(cls, key: KeyPair) -> "NodeKeys":
+        return cls(key.seed, key.public.hex())
+
+    def key(self, source: Path) -> KeyPair:
+        key = KeyPair.from_seed(self.secret)
+        if key.public.hex() != self.id:
+            raise Damaged(f"{source} is damaged: its secret doesn't belong to its id")
+        return key
+
+
+class Backup(Struct):
+    format: Literal["replicad-keys-1"]
+    node: NodeKeys
+    feeds: list[FeedKeys]
+
+
+class Keyring:
+    def __init__(self, disk: Disk, folder: Path) -> None:
+        self._disk = disk
+        self._node = folder / "node.json"
+        self._feeds = folder / "feeds"
+
+    def node_key(self) -> KeyPair | None:
+        found = state.load(self._node, NodeKeys)
+        return found.key(self._node) if found else None
+
+    def save_node_key(self, key: KeyPair) -> None:
+        state.save(self._disk, self._node, NodeKeys.of(key))
+
+    def names(self) -> list[str]:
+        return sorted(path.stem for path in self._feeds.glob("[!.]*.json"))
+
+    def load(self, name: str) -> FeedKeys | None:
+        return state.load(self._feeds / f"{name}.json", FeedKeys)
+
+    def save(self, keys: FeedKeys) -> None:
+        state.save(self._disk, self._feeds / f"{keys.name}.json", keys)
+
+    def remove(self, name: str) -> None:
+        self._disk.remove(self._feeds / f"{name}.json")

@@ -1,0 +1,187 @@
+"""What the `pippin` commands show, as JSON objects.
+
+A long answer comes in pages. Each names the next by a cursor, which pins the state, so the pages
+of one listing fit together while commits arrive.
+"""
+
+import base64
+import re
+from typing import Any
+
+from ...protocol.errors import Invalid, Refused
+from ...protocol.ipfs_log import cid
+from ...protocol.limits import MIB
+from ...protocol.pippin.state import State, Write
+from ...protocol.ranges import END
+from . import render
+from .history import History
+from .ledger import Row
+
+Json = dict[str, Any]
+
+MIN_DIGITS = 4
+IDS_SHOWN = 100
+_CURSOR = re.compile(r"((?:[0-9a-f]{2}){0,64}):([0-9]{1,20})")
+
+
+def state_at(history: History, at: str | None) -> State:
+    """`at` is the start of a state sum or the CID of a commit's entry; None means now."""
+    if at is None:
+        if not (current := history.current).name:
+            raise Refused("the feed's first snapshot hasn't arrived: connect a peer that has it")
+        return current
+    typed = "".join(at.split()).lower()
+    if re.fullmatch(f"[0-9a-f]{{{MIN_DIGITS},64}}", typed):
+        state = history.with_sum(typed)
+    elif typed.startswith("bafy"):
+        row = history.ledger.row_named(cid.parse(typed, "an entry's id"))
+        state = row.state if row else None
+    else:
+        raise Invalid(
+            f"a state is {MIN_DIGITS} to 64 hex digits of its sum, or its entry's CID,"
+            f" not {at[:80]!r}"
+        )
+    if state is None:
+        raise Refused(f"there is no state {typed} here: `pippin history` lists the states")
+    return state
+
+
+def totals(state: State) -> Json:
+    return {
+        "statesum": state.statesum.hex(),
+        "elements": state.totals.records,
+        "conflicts": state.totals.conflicts,
+    }
+
+
+def summary(history: History, at: str | None) -> Json:
+    state, header = state_at(history, at), history.charter.header
+    return {
+        **totals(state),
+        "number": state.outline.meta.number,
+        "commits": state.weight,
+        "skipped": history.summary.skipped,
+        "repository": header.name,
+        "remarks": header.remarks,
+        "user_fields": [base64.b64encode(field).decode() for field in header.user_fields],
+    }
+
+
+def get(history: History, record: int, at: str | None) -> Json:
+    winner, losers = history.outcome(record, state_at(history, at))
+    if winner is None:
+        raise Refused(f"there is no record {record}" + (" in that state" if at else ""))
+    return {"id": record, **_content(history.value(record, winner)), "conflict": bool(losers)}
+
+
+def records(history: History, at: str | None, cursor: str | None, limit: int) -> Json:
+    state, start = _resume(history, at, cursor)
+    found, more = render.page_of_records(history, state, start, limit)
+    items = [{"id": record, **_content(value)} for record, value in found]
+    return _page(items, None if more is None else (state.name, more))
+
+
+def conflicts(history: History, at: str | None, cursor: str | None, limit: int) -> Json:
+    state, start = _resume(history, at, cursor)
+    items: list[Json] = []
+    size = 0
+    ids = history.ledger.records_from(start, limit + 1, contested=True)
+    for count, record in enumerate(ids if state.totals.conflicts else ()):
+        if count == limit or size >= MIB:
+            return _page(items, (state.name, record))
+        winner, losers = history.outcome(record, state)
+        if winner and losers:
+            others = [_version(history, record, loser) for loser in losers]
+            items.append({**_version(history, record, winner), "others": others})
+            size += sum(write.size for write in (winner, *losers))
+    return _page(items, None)
+
+
+def commits(history: History, cursor: str | None, limit: int) -> Json:
+    """Newest first, from the merge of the tips if there are several."""
+    name, weight = _parse_cursor(cursor) if cursor else (b"", END)
+    rows = history.ledger.rows_before(min(weight, END), name, limit + 1)
+    merges = [] if cursor else history.unlogged(history.current)[::-1]
+    rows = sorted([*merges, *rows], key=lambda row: (row.state.weight, row.state.name))[::-1]
+    # The cursor finds only logged states, so the first page has all the others.
+    limit = max([limit, *(at + 1 for at, row in enumerate(rows) if row.line is None)])
+    items: list[Json] = []
+    size = 0
+    for row in rows:
+        if len(items) >= limit or (size >= MIB and len(items) >= len(merges)):
+            last = rows[len(items) - 1].state
+            return _page(items, (last.name, last.weight))
+        ids = history.ledger.records_written(row.state.name, IDS_SHOWN)
+        items.append({**_commit(row), "changes": row.lineage.changes, "ids": list(ids)})
+        size += len(row.state.outline.meta.text)
+    return _page(items, None)
+
+
+def versions(history: History, record: int, cursor: str | None, limit: int) -> Json:
+    """Every value that one record was given, on any branch, newest first."""
+    name, weight = _parse_cursor(cursor) if cursor else (b"", END)
+    writes = history.ledger.writes_before(record, min(weight, END), name, limit + 1)
+    items: list[Json] = []
+    size = 0
+    for write in writes:
+        if len(items) == limit or size >= MIB:
+            last = history.ledger.at(writes[len(items) - 1].place)
+            return _page(items, (last.name, last.weight))
+        items.append(_version(history, record, write))
+        size += write.size + len(items[-1]["message"])
+    return _page(items, None)
+
+
+def skipped(history: History, cursor: str | None, limit: int) -> Json:
+    rows = history.ledger.skipped_after(_parse_cursor(cursor)[0] if cursor else b"", limit + 1)
+    items = [
+        {"entry": cid.to_text(name), "writer": writer, "reason": reason}
+        for name, writer, reason in rows[:limit]
+    ]
+    return _page(items, (rows[limit - 1][0], 0) if len(rows) > limit else None)
+
+
+def _commit(row: Row) -> Json:
+    state, outline = row.state, row.state.outline
+    kind = "merge" if len(outline.parents) > 1 else "commit"
+    return {
+        "statesum": state.statesum.hex(),
+        "type": "snapshot" if outline.is_snapshot else kind,
+        "parents": [parent.hex() for parent in outline.parents],
+        "number": outline.meta.number,
+        "time": outline.meta.timestamp,
+        "message": outline.meta.text.decode(),
+        "entry": cid.to_text(state.name) if state.place else None,
+        "writer": row.lineage.writer or None,
+    }
+
+
+def _version(history: History, record: int, write: Write) -> Json:
+    content = _content(history.value(record, write)) if write.sum else {"delete": True}
+    return {"id": record, **content, **_commit(history.ledger.row_at(write.place))}
+
+
+def _content(value: bytes) -> Json:
+    try:
+        return {"text": value.decode()}
+    except UnicodeDecodeError:
+        return {"base64": base64.b64encode(value).decode()}
+
+
+def _page(items: list[Json], more: tuple[bytes, int] | None) -> Json:
+    return {"items": items, "cursor": f"{more[0].hex()}:{more[1]}" if more else None}
+
+
+def _parse_cursor(cursor: str) -> tuple[bytes, int]:
+    if not (match := _CURSOR.fullmatch(cursor)):
+        raise Invalid(f"{cursor[:80]!r} is not the cursor of an earlier page")
+    return bytes.fromhex(match[1]), int(match[2])
+
+
+def _resume(history: History, at: str | None, cursor: str | None) -> tuple[State, int]:
+    if not cursor:
+        return state_at(history, at), 0
+    name, start = _parse_cursor(cursor)
+    if (row := history.ledger.row_named(name)) is None:
+        raise Refused("the state that was being listed is no longer here: start again")
+    return row.state, start

@@ -1,0 +1,195 @@
+"""Adding, opening, repairing and deleting a data folder's feeds, safely under crashes."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from ..protocol.errors import Damaged, Invalid, ReplicadError
+from ..protocol.keys import KeyPair, SignatureChecker
+from ..protocol.ranges import EVERYTHING
+from . import evidence, state
+from .feed import AnyFeed, Context, Progress
+from .folder import DataFolder
+from .keyring import FeedKeys
+from .links import Link
+
+
+class Record(Struct, frozen=True, omit_defaults=True):
+    """What a node has decided about one feed. Kept in `state/feeds/<name>.json`."""
+
+    link: str
+    followed: bool = True
+    wrote: bool = False
+    """Whether this node could write the feed when it was last closed."""
+    selection: tuple[int, ...] = EVERYTHING.edges
+    last: int | None = None
+    """`--last`, until the first head shows where those entries start."""
+    max_bytes: int | None = None
+    declared: str | None = None
+    """The selection in the config when it was last applied."""
+    recovering: bool = False
+    """This copy may be older than what was published, so appends wait to hear from a peer."""
+    floor: int = 0
+    """The length before a repair. Appending below it would fork the feed."""
+    salvage: str | None = None
+    """The folder under `damaged/` that an unfinished repair reads from."""
+    discard: bool = False
+    """Half created or half deleted: the next start removes what there is."""
+
+
+@dataclass(frozen=True)
+class Fork:
+    reason: str
+    evidence: bytes
+
+
+@dataclass(frozen=True)
+class Opened:
+    name: str
+    link: Link
+    record: Record
+    feed: AnyFeed
+    own_key: bool
+    fork: Fork | None
+
+
+@dataclass(frozen=True)
+class Shelf:
+    folder: DataFolder
+    node_key: KeyPair
+    now: Callable[[], float]
+    check_signatures: SignatureChecker
+
+    def survey(self) -> Iterator[tuple[str, Record | ReplicadError]]:
+        """Every feed by name. One that only its keys tell of is to be regained from peers."""
+        saved = {path.stem for path in self.folder.state("feeds").glob("[!.]*.json")}
+        for name in sorted({*saved, *self.folder.keyring.names()}):
+            try:
+                record = self._load(name)
+                if record.discard:
+                    self.delete(name, record)
+                else:
+                    yield name, record
+            except (Damaged, Invalid) as error:
+                yield name, error
+
+    def save(self, name: str, record: Record) -> None:
+        state.save(self.folder.disk, self._record_path(name), record)
+
+    def add(self, keys: FeedKeys, record: Record) -> Opened:
+        """A feed that is new here."""
+        self.save(keys.name, replace(record, discard=True))
+        try:
+            if keys.secret or keys.origin:
+                self.folder.keyring.save(keys)
+            opened = self._open(keys.name, record, keys)
+            self.save(keys.name, record)
+        except BaseException:
+            self.delete(keys.name, None)
+            raise
+        return opened
+
+    def open(self, name: str, record: Record, progress: Progress = lambda *_: None) -> Opened:
+        keys = self.folder.keyring.load(name) or FeedKeys(name, record.link)
+        if keys.link != record.link:
+            raise Damaged(f"the keys named {name} are for {keys.link}, not {record.link}")
+        path = self.folder.feed(name)
+        wreck = self.wreck_path(record.salvage) if record.salvage else None
+        if wreck and not wreck.exists():
+            self._forget(name, record)
+            self.folder.disk.make_folder(path)
+            self.folder.disk.make_folder(wreck.parent)
+            self.folder.disk.rename(path, wreck)
+        if not wreck and keys.secret and _is_empty(path):
+            self.save(name, record := replace(record, recovering=True))
+        opened = self._open(name, record, keys)
+        if not wreck:
+            return opened
+        opened.feed.salvage(wreck, progress)
+        self.save(name, record := replace(record, salvage=None))
+        return Opened(name, opened.link, record, opened.feed, opened.own_key, opened.fork)
+
+    def wreck_path(self, name: str) -> Path:
+        return self.folder.root / "damaged" / name
+
+    def next_wreck(self, name: str) -> str:
+        return next(n for i in count(1) if not self.wreck_path(n := f"{name}-{i}").exists())
+
+    def delete(self, name: str, record: Record | None) -> None:
+        if record and not record.discard:
+            self.save(name, replace(record, discard=True))
+        if found := record or state.load(self._record_path(name), Record):
+            self._forget(name, found)
+        self.folder.disk.remove(self.folder.feed(name))
+        self.folder.keyring.remove(name)
+        for path in (self.fork_path(name), self.marks_path(name), self._record_path(name)):
+            self.folder.disk.remove(path)
+
+    def save_fork(self, name: str, link: Link, fork: Fork) -> None:
+        self.folder.disk.make_folder(self.fork_path(name).parent)
+        self.folder.disk.write_file(self.fork_path(name), evidence.encode(link, fork.evidence))
+
+    def fork_path(self, name: str) -> Path:
+        return self.folder.state("forks", f"{name}.fork")
+
+    def marks_path(self, name: str) -> Path:
+        return self.folder.state("marks", f"{name}.json")
+
+    def _record_path(self, name: str) -> Path:
+        return self.folder.state("feeds", f"{name}.json")
+
+    def _load(self, name: str) -> Record:
+        try:
+            if record := state.load(self._record_path(name), Record):
+                Link.parse(record.link)
+                return record
+        except (Damaged, Invalid):
+            if not self.folder.keyring.load(name):
+                raise
+        keys = self.folder.keyring.load(name)
+        assert keys
+        return Record(str(Link.parse(keys.link)), recovering=bool(keys.secret))
+
+    def _forget(self, name: str, record: Record) -> None:
+        Link.parse(record.link).kind.forget(self.folder.feed(name), self.folder.indexes)
+
+    def _open(self, name: str, record: Record, keys: FeedKeys) -> Opened:
+        link, path = Link.parse(record.link), self.folder.feed(name)
+        if _is_empty(path):
+            self._forget(name, record)
+            self.folder.disk.make_folder(path)
+        context = Context(
+            id=link.id,
+            folder=path,
+            private=self.folder.private(record.link),
+            origin=keys.origin,
+            key=keys.key,
+            node_key=self.node_key,
+            unclean=self.folder.unclean,
+            disk=self.folder.disk,
+            indexes=self.folder.indexes,
+            now=self.now,
+            check_signatures=self.check_signatures,
+        )
+        feed = link.kind.open(context)
+        return Opened(
+            name, link, record, feed, keys.secret is not None, self._load_fork(name, link)
+        )
+
+    def _load_fork(self, name: str, link: Link) -> Fork | None:
+        path = self.fork_path(name)
+        if not path.exists():
+            return None
+        try:
+            proof = evidence.read(path)[1]
+            return Fork(link.kind.check_fork(link.id, proof), proof)
+        except Invalid as error:
+            return Fork(f"its evidence, {path}, is damaged: {error}", b"")
+
+
+def _is_empty(folder: Path) -> bool:
+    return not folder.is_dir() or next(folder.iterdir(), None) is None
