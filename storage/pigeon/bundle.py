@@ -24,7 +24,7 @@ from ...protocol.text import as_utf8, printable
 from ..disk import COPY_SIZE
 from .blobs import Digest, ticking, wrong_content
 
-_MOST_SWELLING = 100  # times its packed size, for a member of a zip above _ALWAYS_UNPACKED
+_MOST_SWELLING = 100  # times its own size, for a zip that unpacks to more than _ALWAYS_UNPACKED
 _ALWAYS_UNPACKED = 16 * MIB
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, OverflowError)
 _NEAR_MESSAGES = re.compile(r".*\.blb|[0-9a-z]{7}(\.[0-9a-z]{3})?", re.IGNORECASE)
@@ -36,7 +36,6 @@ class Member:
     """Inside the bundle, and safe to print."""
     size: int
     open: Callable[[], IO[bytes]]
-    is_swollen: bool = False
     _id: BlobId | None = None
 
     def chunks(self) -> Iterator[bytes]:
@@ -98,9 +97,8 @@ class Bundle:
         if self._by_content is None:
             found = {}
             for member in self._others:
-                if not member.is_swollen:
-                    with contextlib.suppress(Invalid):  # no message names this file
-                        found[member.id(tick)] = member
+                with contextlib.suppress(Invalid):  # no message names this file
+                    found[member.id(tick)] = member
             self._by_content = found
         return self._by_content
 
@@ -111,13 +109,16 @@ class Bundle:
             raise Invalid(f"the zip can't be read: {printable(str(error))}") from None
         weakref.finalize(self, archive.close)
         entries = [entry for entry in archive.infolist() if not entry.filename.endswith("/")]
-        if sum(entry.compress_size for entry in entries) > path.stat().st_size:
-            raise Invalid("the files in the zip overlap, as in a zip bomb")
+        # zipfile gives no more of a file than its declared size.
+        unpacked = sum(entry.file_size for entry in entries)
+        if unpacked > max(_ALWAYS_UNPACKED, _MOST_SWELLING * path.stat().st_size):
+            raise Invalid(
+                f"the zip would grow over {_MOST_SWELLING} times, to {unpacked:,} bytes, like a"
+                " zip bomb: if you trust it, unpack it first"
+            )
         for entry in entries:
             name = printable(entry.filename.replace("\\", "/"))[-200:]
-            limit = max(_ALWAYS_UNPACKED, _MOST_SWELLING * entry.compress_size)
-            opener = partial(_open_packed, archive, entry)
-            yield Member(name, entry.file_size, opener, entry.file_size > limit)
+            yield Member(name, entry.file_size, partial(_open_packed, archive, entry))
 
 
 def is_bundle(path: Path) -> bool:
@@ -154,14 +155,10 @@ def _message_files(members: list[Member], anywhere: bool) -> tuple[Member | None
     found: dict[str, dict[str, Member]] = {}
     for member in members:
         folder, _, name = member.name.lower().rpartition("/")
-        if name in (pgn.RUN_FILE, pgn.SPARSE_FILE) and (anywhere or not folder):
-            if found.setdefault(folder, {}).setdefault(name, member) is not member:
-                raise Invalid(f"the bundle has two files named {name}")
-            if member.is_swollen:
-                raise Invalid(
-                    f"{member.name} would grow over {_MOST_SWELLING} times, as in a zip bomb:"
-                    " if you trust the zip, unpack it first"
-                )
+        if name not in (pgn.RUN_FILE, pgn.SPARSE_FILE) or (folder and not anywhere):
+            continue
+        if found.setdefault(folder, {}).setdefault(name, member) is not member:
+            raise Invalid(f"the bundle has two files named {name}")
     if not found:
         raise Invalid(f"there is no {pgn.RUN_FILE} in the bundle")
     if len(found) > 1 and "" not in found:

@@ -10,6 +10,7 @@ from ...protocol.keys import PublicKey
 from ...protocol.pigeon import sync
 from ...protocol.pigeon.lipmaa import tied
 from ...protocol.pigeon.message import Message, parse
+from ...protocol.pigeon.pgn import SPARSE_FILE
 from ...protocol.pigeon.verifier import Authentic, Verified, admit
 from ...protocol.ranges import Ranges
 from ..feed import Context
@@ -44,6 +45,8 @@ class Store:
         self.rows = Rows(context.indexes, context.folder)
         self.blobs = Blobs(context, self.rows)
         self.log = Log(context, author, self.rows, self.blobs)
+        if context.unclean:  # a rewrite may have been under way
+            context.disk.remove(context.folder / f".{SPARSE_FILE}.new")
         self.log.load()
         self.downloads = Downloads(context, self.blobs)
         with contextlib.suppress(OSError):  # a full disk must not keep the feed from being read
@@ -58,8 +61,8 @@ class Store:
         try:
             yield
         finally:
-            if self.log.is_loaded:
-                self.view = self._view()
+            if self.log.is_loaded and (view := self._view()) != self.view:
+                self.view = view
 
     def add(self, batch: Authentic) -> Verified:
         """Store a batch as far as it is sound."""

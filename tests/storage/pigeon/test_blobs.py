@@ -150,7 +150,7 @@ def test_a_refused_post_leaves_nothing_behind(copy, tmp_path):
 
 def test_a_blob_is_never_whole_in_memory(copy, tmp_path):
     with open(tmp_path / "clip", "wb") as clip:
-        clip.truncate(20 << 20)
+        clip.truncate(15 << 20)
     writer, follower, importer = copy(key=KEY), copy(), copy()
     tracemalloc.start()
     try:

@@ -74,7 +74,7 @@ def test_a_zip_imports_wherever_its_bundle_lies(copy, tmp_path, prefix):
 
 
 def test_zips_that_cannot_be_read_safely_say_why(tmp_path):
-    bomb = zip_of(tmp_path / "bomb.zip", {"messages.pgn": b"\n" * (17 << 20)})
+    bomb = zip_of(tmp_path / "bomb.zip", CLEAN | dict.fromkeys("ab", bytes(9 << 20)))
     (tmp_path / "cut.zip").write_bytes(zip_of(tmp_path / "whole.zip", CLEAN).read_bytes()[:-40])
     for archive, cause in [
         (bomb, "zip bomb"),
