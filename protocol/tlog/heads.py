@@ -82,6 +82,14 @@ class Head:
         """With the log's signature alone."""
         return replace(self, cosignatures={})
 
+    def describe(self) -> dict[str, object]:
+        return {
+            "size": self.size,
+            "root": self.root.hex(),
+            "timestamp": self.timestamp,
+            "witnesses": sorted(witness.hex() for witness in self.cosignatures),
+        }
+
     def encode(self) -> bytes:
         return self.item.encode() + sized(self.bindings)
 

@@ -245,6 +245,10 @@ class SignedChecksum(Item):
     def text_name(self) -> str:
         return self.name.decode(errors="backslashreplace")
 
+    def describe(self) -> dict[str, object]:
+        checksum, submitter = self.checksum.hex(), self.submitter.hex()
+        return {"checksum": checksum, "name": self.text_name, "submitter": submitter}
+
     def _body(self) -> bytes:
         signer = Namespace(self.submitter).encode()
         return self.checksum + sized([self.name]) + self.signature + signer

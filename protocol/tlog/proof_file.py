@@ -35,12 +35,24 @@ class Proof:
             lines += ["", f"{name}:", *re.findall(f".{{1,{_DIGITS_A_LINE}}}", data.hex())]
         return "\n".join(lines) + "\n"
 
-    def require_checksum(self, checksum: bytes) -> None:
+    def describe(self) -> dict[str, object]:
+        return {
+            "log": f"tlog:{self.head.log.hex()}",
+            "index": self.inclusion.index,
+            **self.leaf.describe(),
+            **self.head.describe(),
+        }
+
+    def require_leaf(self, checksum: bytes, submitter: PublicKey | None, name: str | None) -> None:
         if checksum != self.leaf.checksum:
             raise Invalid(
                 f"the file isn't the one that was logged: its checksum is {checksum.hex()},"
                 f" and the proof is for {self.leaf.checksum.hex()}"
             )
+        if submitter not in (None, self.leaf.submitter):
+            raise Invalid(f"the file was submitted by another node, {self.leaf.submitter.hex()}")
+        if name not in (None, self.leaf.text_name):
+            raise Invalid(f"the file is logged under another name, {self.leaf.text_name!r}")
 
     def require_witnesses(self, witnesses: Collection[PublicKey], quorum: int | None) -> None:
         """`quorum` of the witnesses must have cosigned; None asks for all of them."""
@@ -64,6 +76,11 @@ def quorum_of(witnesses: Collection[PublicKey], quorum: int | None) -> int:
     return named if quorum is None else quorum
 
 
+def is_proof(start: bytes) -> bool:
+    """Whether a file that starts like this is meant to be a proof."""
+    return _words(start)[:3] == _TITLE.split()
+
+
 def check_proof(log: PublicKey, data: bytes) -> Proof:
     """Read a proof file, and check every hash and signature in it."""
     sections = _read_sections(data)
@@ -77,14 +94,18 @@ def check_proof(log: PublicKey, data: bytes) -> Proof:
     return Proof(leaf, inclusion, head)
 
 
+def _words(data: bytes) -> list[str]:
+    try:
+        # DOS tools end a text with Ctrl-Z, and editors leave byte-order marks where they paste.
+        return re.sub("[\x1a\ufeff]", " ", decode_text(data)).lower().split()
+    except Invalid:
+        return []
+
+
 def _read_sections(data: bytes) -> dict[str, bytes]:
     if len(data) > MAX_PROOF_FILE:
         raise Invalid(f"this is not a proof: it has over {MAX_PROOF_FILE:,} bytes")
-    try:
-        # DOS tools end a text with Ctrl-Z, and editors leave byte-order marks where they paste.
-        words = re.sub("[\x1a\ufeff]", " ", decode_text(data)).lower().split()
-    except Invalid:
-        words = []
+    words = _words(data)
     if words[:3] != _TITLE.split() or len(words) < 4:
         raise Invalid(f"this is not a proof: it doesn't start with '{_TITLE} {_VERSION}'")
     if words[3] != _VERSION:

@@ -1,4 +1,4 @@
-"""What a command on this node is waiting for from a peer. Changed only by locked calls."""
+"""What a command on this node is waiting for from a peer."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field

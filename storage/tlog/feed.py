@@ -1,5 +1,6 @@
 """A log as the sync engine and the `tlog` commands see it."""
 
+import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from ...protocol.text import printable
 from ...protocol.tlog import messages
 from ...protocol.tlog.items import SignedChecksum, sign_leaf
 from ...protocol.tlog.merkle import hash_leaf
-from ...protocol.tlog.messages import MAX_ITEMS, Offer, Query
+from ...protocol.tlog.messages import MAX_ITEMS, Offer
 from ...protocol.tlog.proof_file import Proof
 from ...protocol.tlog.state import State
 from ..disk import Disk
@@ -137,6 +138,9 @@ class TlogFeed(Feed[Offer, Checked]):
             if note.request.ask == messages.INCLUSION:
                 note.demand.logged_by = 0
 
+    def writes(self, request: bytes, peer: PublicKey) -> bool:
+        return self.is_log and self._ledger.accepts(peer) and serving.is_submission(request)
+
     def answer(self, request: bytes, asker: Asker) -> Iterator[bytes]:
         return serving.answer(self._ledger, request, asker)
 
@@ -201,18 +205,29 @@ class TlogFeed(Feed[Offer, Checked]):
                 skipped, joins = state.held, state.size
         export(self._ledger, target, self.state.held - skipped, joins, progress)
 
+    @contextlib.contextmanager
+    def demanding(self, demands: Sequence[Demand]) -> Iterator[None]:
+        """Have `plan` work on these for as long as the block runs. Instant."""
+        self._demands += tuple(demands)
+        try:
+            yield
+        finally:
+            self._demands = tuple(demand for demand in self._demands if demand not in demands)
+
     # Locked, for the `tlog` commands
 
     def sign(self, items: Sequence[tuple[bytes, bytes]]) -> list[bytes]:
         """This node's leaf for each checksum and name."""
         return [sign_leaf(self._ledger.context.node_key, *item) for item in items]
 
-    def submit(self, items: Sequence[tuple[bytes, bytes]]) -> list[int]:
+    def submit(self, items: Sequence[tuple[bytes, bytes]], *, force: bool = False) -> list[int]:
         """On the log's node: log each checksum and name durably, and return their positions."""
+        if force:
+            self._ledger.disown_longer_heads()
         return self._ledger.sequence(self.sign(items))
 
-    def send(self, leaves: Sequence[bytes]) -> list[Submission]:
-        """Elsewhere: have `plan` take leaves to the log's node, until they are withdrawn."""
+    def submissions(self, leaves: Sequence[bytes]) -> list[Submission]:
+        """Elsewhere: what to `demand` to get leaves logged. Those that are held count as done."""
         hashed = {hash_leaf(leaf): leaf for leaf in leaves}
         known, hashes = self._ledger.positions_of(list(hashed)), list(hashed)
         submissions = []
@@ -220,23 +235,11 @@ class TlogFeed(Feed[Offer, Checked]):
             some = hashes[at : at + MAX_ITEMS]
             positions = {key: known[key] for key in some if key in known}
             submissions.append(Submission([hashed[key] for key in some], some, positions))
-        self._demands += tuple(submissions)
         return submissions
-
-    def search(self, query: Query) -> Search:
-        """Look among the held leaves, or else have `plan` ask peers until it is withdrawn."""
-        search = Search(query)
-        self.search_held(search)
-        self._demands += (search,)
-        return search
 
     def search_held(self, search: Search) -> None:
         if not search.done:
             search.position = self._ledger.find(search.query, self.length)
-
-    def withdraw(self, demands: Sequence[Demand]) -> None:
-        """Instant."""
-        self._demands = tuple(demand for demand in self._demands if demand not in demands)
 
     def prove(self, position: int, witnesses: Sequence[PublicKey] = ()) -> Proof:
         return self._ledger.prove(position, witnesses)
@@ -261,6 +264,5 @@ class TlogFeed(Feed[Offer, Checked]):
 def _entry(position: int, raw: bytes, detailed: bool) -> Entry:
     """The payload is a line of `sha256sum`."""
     leaf = SignedChecksum.parse(raw)
-    checksum, name = leaf.checksum.hex(), leaf.text_name
-    details = {"checksum": checksum, "name": name, "submitter": leaf.submitter.hex()}
-    return Entry(position, f"{checksum}  {printable(name)}".encode(), details if detailed else None)
+    line = f"{leaf.checksum.hex()}  {printable(leaf.text_name)}"
+    return Entry(position, line.encode(), leaf.describe() if detailed else None)

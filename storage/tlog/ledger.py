@@ -52,6 +52,10 @@ class Ledger:
         if head and head.size > self.longest_signed:
             self.longest_signed = head.size
 
+    def disown_longer_heads(self) -> None:
+        """Take this copy for the newest there is. If a longer head left the node, this forks."""
+        self.longest_signed, self._spare_read = 0, True
+
     def begin(self) -> Update:
         return Update(self.log, self.state, self.files.tree(self.state.size), self.me)
 
@@ -102,7 +106,8 @@ class Ledger:
             if self._is_stale():
                 raise Refused(
                     f"the log's node has {self.state.size:,} of the {self.longest_signed:,} leaves"
-                    " that it signed, and adding one would fork the log: connect it to a follower"
+                    " that it signed, and adding one would fork the log: connect it to a follower,"
+                    " or submit there with --force if no newer head ever left it"
                 )
             update = self.begin()
             positions |= {hashed: at for at, hashed in enumerate(new, update.size)}

@@ -51,6 +51,13 @@ def answer(ledger: Ledger, data: bytes, asker: Asker) -> Iterator[bytes]:
             raise Refused(f"this node knows no tlog request {unknown[:40]!r}")
 
 
+def is_submission(data: bytes) -> bool:
+    try:
+        return cbor.unpack(data, Request)[0].ask == messages.SUBMIT
+    except Invalid:
+        return False
+
+
 def _leaves(ledger: Ledger, ranges: Ranges, size: int, asker: Asker) -> Iterator[bytes]:
     ranges = ranges.within(0, size)
     while (ranges := ranges & ledger.state.held) and (state := ledger.state_at(size)):
@@ -112,5 +119,5 @@ def _submit(ledger: Ledger, leaves: list[bytes], size: int, asker: Asker) -> byt
 def not_a_writer(node: bytes) -> str:
     return (
         f"node {node.hex()} may not submit to this log:"
-        f" on the log's node, run `replicad grant FEED {node.hex()}`"
+        f" on the log's node, run `replicad tlog grant FEED {node.hex()}`"
     )

@@ -8,6 +8,7 @@ from replicad.protocol.tlog.messages import Query
 from replicad.protocol.tlog.proof_file import check_proof
 from replicad.storage.feed import Asker, Claim
 from replicad.storage.kind import Blueprint
+from replicad.storage.tlog.demands import Search
 from replicad.storage.tlog.kind import KIND
 from support.feeds import Host, key_of, pull
 from support.tlog_samples import item
@@ -52,8 +53,7 @@ class Network:
 
     def proof(self, feed, number, witnesses=()):
         """The proof of `item(number)`, as `check` would read it."""
-        search = feed.search(Query(item(number)[0]))
-        feed.withdraw([search])
+        feed.search_held(search := Search(Query(item(number)[0])))
         return check_proof(self.key, feed.prove(search.position, witnesses).encode().encode())
 
     def close(self):

@@ -143,6 +143,13 @@ def test_a_log_that_lost_its_folder_does_not_start_a_second_history(net):
     assert witness.length == 6
 
 
+def test_force_lets_a_log_go_on_from_what_it_has(net):
+    grow(net.log, 5)
+    net.lose_folder("log")
+    assert net.open("log").submit([item(9)], force=True) == [0]
+    assert grow(net.open("log"), 1) == [1]
+
+
 def test_exports_carry_a_log_step_by_step(net):
     offline, first, second = net.open("offline"), net.root / "first", net.root / "second"
     grow(net.log, 21)

@@ -14,9 +14,12 @@ from support.tlog_samples import item
 
 
 def send(net, feed, name, items):
-    submissions = feed.send(feed.sign(items))
-    converse(feed, net.log, name)
-    feed.withdraw(submissions)
+    return carry(feed, net.log, name, feed.submissions(feed.sign(items)))
+
+
+def carry(feed, source, name, submissions):
+    with feed.demanding(submissions):
+        converse(feed, source, name)
     return submissions
 
 
@@ -63,7 +66,7 @@ def test_a_submitter_that_lost_its_copy_submits_again_without_a_second_leaf(net)
 def test_grant_and_revoke_decide_who_submits_and_outlive_the_logs_folder(net):
     other = net.open("other")
     [refused] = send(net, other, "other", [item(0)])
-    assert "replicad grant" in refused.refusal
+    assert "tlog grant" in refused.refusal
     assert (net.log.length, other.writable, other.can_grant) == (0, False, False)
 
     net.log.grant(node_id("other"))
@@ -109,10 +112,10 @@ def test_a_false_receipt_does_not_lose_a_submission(net):
             if cbor.unpack(request, messages.Request)[0].ask == messages.SUBMIT:
                 yield cbor.pack(messages.Part(), net.log.state.newest.encode())
 
-    [submission] = writer.send(writer.sign([item(1)]))
-    converse(writer, Impostor(), "writer")
+    [submission] = writer.submissions(writer.sign([item(1)]))
+    carry(writer, Impostor(), "writer", [submission])
     assert not submission.done
-    converse(writer, net.log, "writer")
+    carry(writer, net.log, "writer", [submission])
     assert submission.done
 
 
@@ -122,15 +125,15 @@ def test_a_log_restored_from_a_backup_signs_nothing_until_it_has_caught_up(net):
     grow(net.log, 3)
     pull(writer, net.log)
 
-    [submission] = writer.send(writer.sign([item(9)]))
-    converse(writer, restored, "writer")
+    [submission] = writer.submissions(writer.sign([item(9)]))
+    carry(writer, restored, "writer", [submission])
     assert "catching up" in submission.refusal
     restored.read_offer(writer.offer())
     with pytest.raises(Refused, match="would fork"):
         grow(restored, 1)
 
     pull(restored, writer)
-    converse(writer, restored, "writer")
+    carry(writer, restored, "writer", [submission])
     assert list(submission.positions.values()) == [5]
 
 

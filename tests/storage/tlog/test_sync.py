@@ -6,6 +6,7 @@ from replicad.protocol.errors import Forked, Invalid, Refused
 from replicad.protocol.ranges import NOTHING, Ranges
 from replicad.protocol.tlog.messages import Query
 from replicad.storage.feed import Claim
+from replicad.storage.tlog.demands import Search
 from replicad.storage.tlog.kind import KIND
 from support.feeds import no_progress, payloads, pull
 from support.tlog_nodes import exchange, grow, node_id
@@ -91,7 +92,7 @@ def test_a_node_without_leaves_finds_one_by_its_checksum(net):
     witness = net.witness("witness")
     checksum = item(7)[0]
     searches = [
-        witness.search(query)
+        Search(query)
         for query in (
             Query(checksum, b"unknown"),
             Query(checksum, b"renamed"),
@@ -99,7 +100,8 @@ def test_a_node_without_leaves_finds_one_by_its_checksum(net):
             Query(bytes(32)),
         )
     ]
-    pull(witness, net.log)
+    with witness.demanding(searches):
+        pull(witness, net.log)
     assert [search.position for search in searches] == [7, 40, None, None]
     assert [search.denied for search in searches] == [False, False, True, True]
     assert net.proof(witness, 7).leaf.name == b"file-7"
