@@ -104,3 +104,8 @@ def payloads(feed, ranges=EVERYTHING):
             return found
         found += [entry.payload for entry in page]
     raise AssertionError("read() must never end")
+
+
+def values_from(start, stop):
+    """Distinct values that every kind can hold."""
+    return [f"value {n:06} {'.' * (n % 7 * 9)}!".encode() for n in range(start, stop)]

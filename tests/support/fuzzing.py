@@ -1,0 +1,192 @@
+"""Every parser of untrusted bytes, with valid samples. For the property tests and `make fuzz`."""
+
+import contextlib
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import count
+from pathlib import Path
+
+from replicad.daemon.config import load_config
+from replicad.protocol import invitation, wire
+from replicad.protocol.address import Address
+from replicad.protocol.errors import Forked, ReplicadError
+from replicad.protocol.keys import first_bad_signature, parse_key
+from replicad.protocol.lines import line_batches
+from replicad.protocol.ranges import Ranges
+from replicad.protocol.secure import SecureChannel
+from replicad.protocol.sizes import parse_size
+from replicad.protocol.text import as_utf8, decode_text
+from replicad.storage import evidence
+from replicad.storage.feed import Asker, Claim
+from replicad.storage.foreign import recognise, verify_path
+from replicad.storage.links import Link, free_name, parse_name
+from replicad.storage.registry import PACKAGES
+from support.drivers import driver_of
+from support.feeds import Host, key_of, no_progress, pull, values_from
+
+GENERAL = "general"
+GROUPS = [GENERAL, *PACKAGES]
+
+
+@dataclass
+class Target:
+    parse: object
+    samples: list = field(default_factory=list)
+    slow: bool = False
+
+    def feed(self, data):
+        """Only replicad's own errors may come out."""
+        with contextlib.suppress(ReplicadError):
+            self.parse(data)
+
+
+def mutate(data, rng):
+    """One to three of the changes that damage and carelessness make."""
+    data = bytearray(data)
+    for _ in range(rng.choice([1, 1, 2, 3])):
+        at, other = (rng.randrange(len(data) + 1) for _ in range(2))
+        if rng.random() < 0.3:
+            at %= 200  # where the headers are
+        match rng.randrange(7):
+            case 0 | 1 if at < len(data):
+                data[at] ^= 1 << rng.randrange(8)
+            case 2:
+                data[at : at + 1] = rng.choice([b"\0", b"\xff", b"\x7f", b"\x1b", b"\n", b"9"])
+            case 3:
+                data[at : at + 8] = rng.choice([b"\xff" * 8, bytes(8), b"\x7f" + b"\xff" * 7])
+            case 4:
+                del data[at:]
+            case 5:
+                del data[at : at + rng.randrange(1, 40)]
+            case _:
+                data[at:at] = data[other : other + 40] or rng.randbytes(5)
+    return bytes(data)
+
+
+def targets(group, scratch):
+    return _general(scratch) if group == GENERAL else _of_kind(driver_of(group), scratch)
+
+
+def _as_text(parse):
+    return lambda data: parse(data.decode(errors="surrogateescape"))
+
+
+def _in_file(path, read):
+    def parse(data):
+        path.write_bytes(data)
+        read(path)
+
+    return parse
+
+
+def _handshake(data):
+    listener = SecureChannel(key_of("b"), bytes(16), bytes(range(32)), dialled=False)
+    listener.receive(data)
+    while not listener.established and listener.handshake() is not None:
+        pass
+
+
+def _general(scratch):
+    token, link = bytes(16), Link.parse("hypercore:" + "ab" * 32)
+    frames = [
+        wire.Hello(1, ["a"]),
+        wire.Open([token]),
+        wire.Request(1, token, b"body", 9),
+        wire.End(1, "no"),
+        wire.Catalog([wire.Listing(str(link), "name")]),
+    ]
+    config = f'''listen = "[::1]:1"\nallow = ["{link.id}"]\nupload_limit = "1MB"\n[[peers]]
+address = "a:1"\nid = "{link.id}"\nmirror = true\n[[feeds]]\nlink = "{link}"\nlast = 3\n'''
+    invited = invitation.Invitation("a:1", bytes(32), [wire.Listing(str(link), "n")], token)
+    hello = SecureChannel(key_of("a"), bytes(16), bytes(32), dialled=True).handshake()
+    texts = [b"a\r\nb\n", "a\nb".encode("utf-16"), "é\n".encode("utf-32")]
+    return {
+        "frame": Target(wire.decode, [wire.encode(frame, b"part")[4:] for frame in frames]),
+        "handshake": Target(_handshake, [hello + b"\0\xc8" + bytes(200)], slow=True),
+        "config": Target(_in_file(scratch / "node.toml", load_config), [config.encode()]),
+        "invitation": Target(_as_text(invitation.decode), [invitation.encode(invited).encode()]),
+        "address": Target(_as_text(Address.parse), [b"[::1]:7401", b"example.org:80"]),
+        "range": Target(_as_text(Ranges.parse), [b"10:20", b":"]),
+        "size": Target(_as_text(parse_size), [b"1.5 MiB"]),
+        "id": Target(_as_text(parse_key), [link.id.encode()]),
+        "name": Target(_as_text(lambda text: parse_name(free_name(text, link, ()))), [b"a.b"]),
+        "text": Target(decode_text, texts),
+        "lines": Target(lambda data: list(line_batches(as_utf8([data[:3], data[3:]]))), texts),
+        "evidence": Target(_in_file(scratch / "e", evidence.read), [evidence.encode(link, b"x")]),
+    }
+
+
+def _of_kind(driver, scratch):
+    kind, author = driver.kind, Host(scratch / "author")
+    feed, blueprint = author.create(kind)
+    for start in (0, 3):
+        driver.write(feed, values_from(start, start + 3))
+    reader, names = Host(scratch / "reader"), count()
+    empty, asker = reader.follow(kind, blueprint), Asker(key_of("asker").public, lambda: 1 << 16)
+    want = empty.plan(empty.read_offer(feed.offer()), Claim())
+    parts = list(feed.answer(want.request, asker))
+
+    @contextlib.contextmanager
+    def fresh(plan=blueprint):
+        name = f"fresh-{next(names)}"
+        try:
+            yield (
+                reader.open(kind, plan, name)
+                if plan is not blueprint
+                else reader.follow(kind, plan, name)
+            )
+        finally:
+            kind.forget(reader.folder(name), reader.indexes)
+            reader.disk.remove(reader.folder(name))
+
+    def offer(data):
+        found = empty.read_offer(data)
+        for side in (empty, feed):
+            side.is_behind(found), side.is_held_by(found, Ranges.span(0)), side.plan(found, Claim())
+
+    def part(data):
+        checked = empty.check(want, memoryview(data))
+        with fresh() as target:
+            target.store(want, [checked])
+            assert not target.verify(no_progress).errors
+
+    found = {
+        "offer": Target(offer, [feed.offer(), empty.offer()]),
+        "request": Target(lambda data: list(feed.answer(data, asker)), [want.request]),
+        "part": Target(part, parts, slow=True),
+        "link": Target(_as_text(Link.parse), [f"{kind.name}:{blueprint.id}".encode()]),
+    }
+    if kind.single_writer:
+        twin = Host(scratch / "twin", "author").open(kind, blueprint)
+        driver.write(twin, values_from(10, 17))
+        try:
+            with fresh() as witness:
+                pull(witness, feed)
+                pull(witness, twin)
+        except Forked as fork:
+            found["fork"] = Target(partial(kind.check_fork, blueprint.id), [fork.evidence])
+
+    exported = scratch / "exported"
+    feed.export(exported, None, no_progress)
+
+    def foreign(_):
+        verify_path(exported, first_bad_signature, no_progress)
+        if recognise(exported) is kind:
+            for source in kind.sources(exported, reader.order()):
+                with fresh(type(blueprint)(source.id, source.key, source.origin)) as target:
+                    target.absorb(source, no_progress)
+
+    def swapped(path, data):
+        original = path.read_bytes()
+        try:
+            _in_file(path, foreign)(data)
+        finally:
+            path.write_bytes(original)
+
+    for path in files_at(exported):
+        found[f"file {path.name}"] = Target(partial(swapped, path), [path.read_bytes()], slow=True)
+    return found | {name: Target(*pair) for name, pair in driver.parsers().items()}
+
+
+def files_at(path: Path):
+    return [path] if path.is_file() else sorted(p for p in path.rglob("*") if p.is_file())
