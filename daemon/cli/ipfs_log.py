@@ -26,7 +26,7 @@ group = Group(
 def add(cli: Cli, feed: str, dag_json: str) -> None:
     """Append a structured value, and print the entry's CID. A - reads standard input."""
     text = decode_text(b"".join(read_stdin()) if dag_json == "-" else os.fsencode(dag_json))
-    added = cli.client.call("ipfs-log.add", {"feed": feed, "payloads": [text]})
+    added = cli.client.call("ipfs-log.add", feed=feed, payloads=[text])
     cli.result({"cid": added["cids"][0], "length": added["length"]}, added["cids"][0])
 
 
@@ -35,7 +35,7 @@ def add(cli: Cli, feed: str, dag_json: str) -> None:
 @pass_cli
 def heads(cli: Cli, feed: str) -> None:
     """Print the CIDs of the entries that no other entry follows, newest first."""
-    found = cli.client.call("ipfs-log.heads", {"feed": feed})
+    found = cli.client.call("ipfs-log.heads", feed=feed)
     cli.result(found, *found["heads"])
 
 

@@ -27,6 +27,15 @@ _LINKS = re.compile(b"(?:%b.{32})*" % re.escape(_LINK + cid.PREFIX), re.DOTALL)
 _AUTH = re.compile(b"\x64auth%b(%b.{32})\x64data" % (re.escape(_LINK), cid.PREFIX), re.DOTALL)
 _V3 = b"\xa6\x61v\x03\x63tag"
 _CLOCKLESS = b"\xa4\x63tag"  # as welo writes it
+# Nearly every entry has this shape, and one match reads it in a third of the time.
+_USUAL = re.compile(
+    rb"\xa3\x63sig\x58\x40(.{64})\x64auth%(link)b\x64data(?:\x58([\x18-\xff])|\x59([^\0].))"
+    rb"(\xa6)\x61v\x03\x63tag\x58\x20(.{32})\x64next\x81%(link)b\x64refs([\x80-\x97])(%(links)b)"
+    rb"\x65clock(?:\x18(?=[\x18-\xff])|\x19(?=[^\0])|\x1a(?!\0\0))"
+    rb"((?<=\x18).|(?<=\x19)..|(?<=\x1a)....)\x67payload"
+    % {b"link": b"%b(%b.{32})" % (re.escape(_LINK), cid.PREFIX), b"links": _LINKS.pattern},
+    re.DOTALL,
+)
 
 
 class Entry(NamedTuple):
@@ -97,6 +106,17 @@ def read_envelope(block: bytes) -> tuple[bytes, bytes, int, int]:
 
 def read_entry(name: bytes, block: bytes) -> Entry:
     """Parse all but the inside of the payload, which `dagcbor.check` is for."""
+    if usual := _USUAL.match(block):
+        signature, auth, short, long, _, tag, parent, count, refs, clock = usual.groups()
+        at = usual.start(5)
+        is_sized = int.from_bytes(short or long) == len(block) - at
+        if is_sized and len(refs) == (count[0] & 31) * _LINK_SIZE:
+            envelope = name, block, auth, signature, block[at:]
+            return Entry(*envelope, tag, int.from_bytes(clock), (parent,), refs, usual.end() - at)
+    return _read_any_entry(name, block)
+
+
+def _read_any_entry(name: bytes, block: bytes) -> Entry:
     auth, signature, at, end = read_envelope(block)
     if end != len(block):
         raise Invalid("an entry's envelope doesn't end where its block does")

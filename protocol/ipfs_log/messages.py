@@ -21,6 +21,7 @@ from .summary import ID_SIZE, Span
 MAX_OFFERED_HEADS = 256
 MAX_OFFERED_GRANTS = 4096
 MAX_ASKED_RANGES = 1024
+MAX_SPANS = 4096
 GRANT_ID_SIZE = 8
 
 _Id = Annotated[bytes, msgspec.Meta(min_length=ID_SIZE, max_length=ID_SIZE)]
@@ -109,7 +110,7 @@ class Request(msgspec.Struct, omit_defaults=True):
     last: Count | None = None
     entry: Annotated[bytes, msgspec.Meta(max_length=cid.SIZE)] = b""
     clocks: _Edges = []
-    spans: list[WireSpan] = []
+    spans: Annotated[list[WireSpan], msgspec.Meta(max_length=MAX_SPANS)] = []
     credentials: bytes = b""
 
 

@@ -1,7 +1,7 @@
 """A CAR file from anywhere: its blocks in any order, any of them damaged, missing or foreign."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -22,6 +22,10 @@ from .scanner import Flaw, Scanner, Section
 MAX_ERRORS = 100
 _MAX_GRANT = 1024
 _SIZE_BITS, _OFFSET_BITS = 24, 56
+
+
+def no_progress(done: int, total: int) -> None:
+    pass
 
 
 class Archive:
@@ -69,6 +73,23 @@ class Archive:
     def learn(self, credentials: Mapping[bytes, bytes]) -> None:
         """Take identities and grants from elsewhere, for those that the file has lost."""
         self._credentials.update(credentials)
+
+    def drop(self, log: Manifest, names: Iterable[bytes]) -> None:
+        """Forget entries that have been dealt with."""
+        for name in names:
+            self._places[log.tag].pop(name, None)
+
+    @property
+    def has_entries(self) -> bool:
+        return any(self._places.values())
+
+    def remaining(self) -> Iterator[Block]:
+        """The credentials, and the entries that weren't dropped. None of them is verified."""
+        yield from self._credentials.items()
+        with closing(Disk(read_only=True)) as disk:
+            for places in self._places.values():
+                for name, place in places.items():
+                    yield name, disk.file(self.path).read(_offset(place), _size(place))
 
     def lacks_identities(self) -> bool:
         return any(names - self._credentials.keys() for names in self._signers.values())

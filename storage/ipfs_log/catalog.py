@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...protocol.ipfs_log.graph import LAST_KEY, Placement, clock_in, key_of
+from ...protocol.ipfs_log.graph import LAST_KEY, MayDangle, Placement, clock_in, key_of, place
 from ...protocol.ipfs_log.summary import Tally
-from ...protocol.ipfs_log.verifier import Credential
+from ...protocol.ipfs_log.verifier import Credential, Verified
 from ...protocol.ranges import NOTHING, Ranges
 from ..index import Index
 
@@ -124,6 +124,16 @@ class Catalog:
         """The key of an entry that has this one among several parents."""
         found = self._column("SELECT child FROM merges WHERE feed = ? AND parent = ?", name)
         return found[0] if found else None
+
+    def place(
+        self, verified: Verified, totals: Totals, may_dangle: MayDangle
+    ) -> tuple[Placement, dict[bytes, int]]:
+        """Where these entries would go, and the clocks of the held ones that they name."""
+        top = totals.clocks.stop
+        certainly_new = {entry.cid for entry in verified.entries if (entry.clock or 0) >= top}
+        named = {name for entry in verified.entries for name in (entry.cid, *entry.parents)}
+        held = self.clocks(named - certainly_new)
+        return place(verified, held, may_dangle), held
 
     def add(
         self,

@@ -18,6 +18,7 @@ from .beyond import load_beyond, save_beyond
 from .fetching import Checked, Fetcher
 from .log import Layout, Log
 from .reading import Record
+from .repair import Repair
 from .writing import Draft, Writer
 
 
@@ -33,6 +34,7 @@ class LogFeed(Feed[Offer, Checked]):
         load_beyond(self._log)
         self._fetcher = Fetcher(self._log)
         self._writer = Writer(self._log)
+        self._repair = Repair(self._log)
 
     # For the `ipfs-log` commands, and for kinds built on this one. Locked, but for `manifest`.
 
@@ -133,8 +135,8 @@ class LogFeed(Feed[Offer, Checked]):
 
     def store(self, want: Want, parts: Sequence[Checked]) -> bool:
         progressed = self._fetcher.store(want.note, parts)
-        if progressed and parts[-1].header.done:
-            transfer.retry_waiting(self._log)
+        if parts and parts[-1].header.done:
+            self._repair.retry()
         return progressed
 
     def answer(self, request: bytes, asker: Asker) -> Iterator[bytes]:
@@ -186,10 +188,12 @@ class LogFeed(Feed[Offer, Checked]):
         return transfer.verify(self._log, progress)
 
     def absorb(self, source: Source, progress: Progress) -> Absorbed:
-        return transfer.absorb(self._log, source, progress)
+        absorbed = transfer.absorb(self._log, source, progress)
+        self._repair.retry()
+        return absorbed
 
     def salvage(self, folder: Path, progress: Progress) -> None:
-        transfer.salvage(self._log, folder, progress)
+        self._repair.salvage(folder, progress)
 
     def export(self, target: Path, since: int | Path | None, progress: Progress) -> None:
         transfer.export(self._log, target, since, progress)

@@ -1,7 +1,7 @@
 """Deciding what to ask a peer for, and taking in its answers."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 from ...protocol import cbor
@@ -11,17 +11,18 @@ from ...protocol.ipfs_log.entry import Entry
 from ...protocol.ipfs_log.graph import MAX_UNCONFIRMED_CLOCK, cid_in, clock_in, key_of
 from ...protocol.ipfs_log.manifest import Manifest
 from ...protocol.ipfs_log.messages import Header, Offer, Request, WireSpan
-from ...protocol.ipfs_log.summary import Span
+from ...protocol.ipfs_log.summary import MAX_SIZE, Span, size_of
 from ...protocol.ipfs_log.verifier import Verified
 from ...protocol.ranges import EVERYTHING, NOTHING, Ranges
 from ..feed import Claim, Want
 from .beyond import note_beyond
-from .log import Log, never
+from .log import Log
 from .spans import finer_spans
 
 T = TypeVar("T")
 
-_REMEMBERED = 1024  # heads looked up, and offers worked through
+_HEADS_KEPT = 64 * messages.MAX_OFFERED_HEADS
+_OFFERS_KEPT = 256
 _FOCUS_ANSWERS = 16  # whole answers that finer spans outlive, in case their peer comes back
 
 
@@ -40,6 +41,9 @@ class Errand:
     spans: Sequence[Span] = ()
     skipped: int = 0
     """How many of `spans` the request leaves out."""
+    credentials: Mapping[bytes, bytes] = field(default_factory=dict)
+    """What the request says is held, and so the parts may leave out."""
+    is_done: bool = False
     is_sound: bool = True
     """Whether everything sent so far could be used."""
     previous: Entry | None = None
@@ -139,11 +143,8 @@ class Fetcher:
         """Whether the peer's heads in `clocks` are held, with None for those not looked up."""
         holdings = self._log.holdings
         has = self._has if self._rewrites == self._log.rewrites else {}
-        return {
-            holdings.holds(head) or has.get(head, holdings.holds(head))
-            for head in offer.heads
-            if clock_in(head) in clocks
-        }
+        listed = {head: holdings.holds(head) for head in offer.heads if clock_in(head) in clocks}
+        return {held or has.get(head, held) for head, held in listed.items()}
 
     def _may_give(self, offer: Offer, clocks: Ranges) -> bool:
         holdings = self._log.holdings
@@ -162,7 +163,8 @@ class Fetcher:
     def _want_entries(self, offer: Offer, clocks: Ranges) -> Want:
         """Claims all of `clocks`: two peers asked at once would both send what they share."""
         holdings = self._log.holdings
-        clocks = Ranges(list(clocks)[: messages.MAX_ASKED_RANGES])
+        if len(clocks.edges) > 2 * messages.MAX_ASKED_RANGES:
+            clocks |= Ranges.span(clocks.edges[2 * messages.MAX_ASKED_RANGES - 2], clocks.stop)
         spans = holdings.spans
         fingerprint, floor = self._floor
         skipped = int(
@@ -174,7 +176,7 @@ class Fetcher:
             spans=[WireSpan.of(span) for span in spans[skipped:]],
             credentials=holdings.credentials.id,
         )
-        errand = Errand(request, offer, clocks, spans, skipped)
+        errand = Errand(request, offer, clocks, spans, skipped, holdings.credentials.blocks)
         return Want(cbor.encode(request), Claim(clocks), errand)
 
     # In any thread
@@ -182,7 +184,7 @@ class Fetcher:
     def check(self, errand: Errand, part: memoryview) -> Checked:
         header, blocks = messages.read_part(part)
         if errand.request.ask != "manifest":
-            return Checked(header, self._log.verify(blocks))
+            return Checked(header, self._log.verifier.verify(blocks, errand.credentials))
         if [name for name, _ in blocks] != [self._log.id]:
             raise Invalid("asked for the manifest, the peer sent something else")
         return Checked(header, self._log.read_manifest(blocks[0][1]))
@@ -192,12 +194,15 @@ class Fetcher:
     def store(self, errand: Errand, parts: Sequence[Checked]) -> bool:
         self._forget_if_rewritten()
         verified = Verified([], {})
-        for _, content in parts:
+        header = Header()
+        for header, content in parts:
+            if errand.is_done:
+                raise Invalid("the peer went on after the end of its answer")
+            errand.is_done = header.done
             if isinstance(content, Manifest):
                 return self._log.start(content)
             verified.entries.extend(content.entries)
             verified.credentials.update(content.credentials)
-        header = parts[-1].header if parts else Header()
         match errand.request.ask:
             case "entries":
                 return self._store_entries(errand, verified, header)
@@ -210,7 +215,7 @@ class Fetcher:
         if errand.request.ask == "nothing":
             return self._look_up(errand.offer)
         before = self._log.holdings.credentials
-        self._log.add(verified, never)
+        self._log.add(verified, self._log.layout.may_dangle)
         return self._log.holdings.credentials is not before
 
     def _store_entries(self, errand: Errand, verified: Verified, header: Header) -> bool:
@@ -231,23 +236,27 @@ class Fetcher:
         self._forget_if_rewritten()
         if placement.wrong and offer.complete:  # a partial copy may not be able to tell
             raise Invalid(next(iter(placement.wrong.values())))
-        _remember(self._has, dict.fromkeys(set(offer.heads) & placement.wrong.keys(), True))
+        _remember(
+            self._has, _HEADS_KEPT, dict.fromkeys(set(offer.heads) & placement.wrong.keys(), True)
+        )
         errand.is_sound &= not placement.early
         progressed = bool(placement.placed)
+        if not header.done:
+            return progressed
         if header.differing:
-            return self._refine(errand, header.differing) or progressed
-        return (header.done and self._settle(errand)) or progressed
+            self._refine(errand, header.differing)
+            return True
+        return self._settle(errand) or progressed
 
-    def _refine(self, errand: Errand, differing: list[int]) -> bool:
+    def _refine(self, errand: Errand, differing: list[int]) -> None:
         positions = {at + errand.skipped for at in differing}
         if any(at >= len(errand.spans) or errand.spans[at].ids is not None for at in positions):
             raise Invalid("the peer compared a span that had no fingerprint")
         spans, floor = finer_spans(self._log.catalog, errand.spans, positions)
-        self._log.focus(spans)
+        self._log.focus(spans if size_of(spans) <= MAX_SIZE else None)
         self._focus_left = _FOCUS_ANSWERS
         if floor or not errand.skipped:
             self._floor = (errand.offer.fingerprint, floor)
-        return True
 
     def _settle(self, errand: Errand) -> bool:
         fingerprint = errand.offer.fingerprint
@@ -262,14 +271,14 @@ class Fetcher:
         before = self._settled.get(fingerprint, NOTHING)
         if not errand.is_sound or not errand.clocks - before:
             return False
-        _remember(self._settled, {fingerprint: before | errand.clocks})
+        _remember(self._settled, _OFFERS_KEPT, {fingerprint: before | errand.clocks})
         return False not in self._verdicts(errand.offer, errand.clocks)
 
     def _look_up(self, offer: Offer) -> bool:
         holdings = self._log.holdings
         unsure = [h for h in offer.heads if h not in self._has and holdings.holds(h) is None]
         held = self._log.catalog.clocks({cid_in(head) for head in unsure})
-        _remember(self._has, {head: cid_in(head) in held for head in unsure})
+        _remember(self._has, _HEADS_KEPT, {head: cid_in(head) in held for head in unsure})
         return bool(unsure)
 
     def _store_newest(self, errand: Errand, verified: Verified, header: Header) -> bool:
@@ -309,7 +318,7 @@ class Fetcher:
             self._rewrites = self._log.rewrites
 
 
-def _remember(memory: dict[bytes, T], news: Mapping[bytes, T]) -> None:
+def _remember(memory: dict[bytes, T], limit: int, news: Mapping[bytes, T]) -> None:
     memory.update(news)
-    while len(memory) > _REMEMBERED:
+    while len(memory) > limit:
         del memory[next(iter(memory))]

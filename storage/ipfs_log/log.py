@@ -1,7 +1,7 @@
 """One log's CAR file and its index, kept in step."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from hashlib import sha256
 from weakref import WeakSet
@@ -10,7 +10,7 @@ from ...protocol.errors import Damaged, Invalid, Refused
 from ...protocol.ipfs_log import car, cid, graph, identity, summary
 from ...protocol.ipfs_log.entry import Entry, read_entry
 from ...protocol.ipfs_log.graph import MayDangle, Placement, cid_in, clock_in
-from ...protocol.ipfs_log.manifest import MAX_SIZE, Manifest, read_manifest
+from ...protocol.ipfs_log.manifest import Manifest, read_manifest
 from ...protocol.ipfs_log.messages import MAX_OFFERED_HEADS
 from ...protocol.ipfs_log.summary import Span
 from ...protocol.ipfs_log.verifier import Verified, Verifier
@@ -20,7 +20,8 @@ from ..disk import COPY_SIZE
 from ..feed import Context
 from .catalog import SCHEMA, Catalog, Row, Totals
 from .holdings import Credentials, Holdings
-from .scanner import Flaw, Scanner, Section
+from .opening import Tail, damaged, read_start
+from .scanner import Flaw, Scanner
 from .spans import usual_spans
 
 _READ_ACROSS = 16 * KIB  # unwanted bytes between two blocks cost less than another read
@@ -38,20 +39,16 @@ class Layout:
     whole: bool = False
     """Whether every copy is a full one, in which no entry is stored before its parents."""
 
+    def may_dangle(self, clock: int, confirmed: bool) -> bool:
+        """The rule for entries that this node has accepted before."""
+        return not self.whole
+
 
 @dataclass(eq=False)
 class Bookmark:
     """An offset in the file that keeps its place when the file is rewritten."""
 
     offset: int
-
-
-def always(clock: int, confirmed: bool) -> bool:
-    return True
-
-
-def never(clock: int, confirmed: bool) -> bool:
-    return False
 
 
 class Log:
@@ -72,8 +69,7 @@ class Log:
 
     @property
     def catalog(self) -> Catalog:
-        if not self._is_indexed:  # the disk filled up in the middle of a rewrite
-            self._load(self.context.check_signatures)
+        self._finish_rewrite()
         return self._catalog
 
     @property
@@ -106,10 +102,10 @@ class Log:
 
     def add(self, verified: Verified, may_dangle: MayDangle) -> Placement:
         """Durably store the entries whose clocks hold, and their credentials."""
-        placement, held = self._place(verified, self.holdings.totals, may_dangle, self.catalog)
+        placement, held = self.catalog.place(verified, self.holdings.totals, may_dangle)
         if disproved := self._disproved_by(placement):
             self.remove(lambda key: key in disproved)
-            placement, held = self._place(verified, self.holdings.totals, may_dangle, self.catalog)
+            placement, held = self.catalog.place(verified, self.holdings.totals, may_dangle)
         before = self.holdings
         signers = {entry.auth for entry in placement.placed.values()}
         credentials = {
@@ -205,7 +201,9 @@ class Log:
                 for key, at, length in by_offset[first:last]:
                     block = found[key] = data[at - start : at - start + length]
                     if sha256(block).digest() != key[-32:]:
-                        raise self.damaged(at, f"entry {cid.to_text(cid_in(key))} has changed")
+                        raise damaged(
+                            self.file, at, f"entry {cid.to_text(cid_in(key))} has changed"
+                        )
                 first = last
         return [(key[8:], found[key]) for key, _, _ in rows]
 
@@ -220,15 +218,16 @@ class Log:
 
     def since(self, offset: int) -> Iterator[tuple[int, Entry]]:
         """The entries stored from `offset` on, each with the offset at which it ends."""
+        self._finish_rewrite()
         holdings = self.holdings
         if offset >= holdings.totals.size:
             return
         scanner = Scanner(self.file, holdings.totals.size)
         if scanner.stop < holdings.totals.size:
-            raise self.damaged(scanner.stop, "the file has been cut short")
+            raise damaged(self.file, scanner.stop, "the file has been cut short")
         for found in scanner.sections(offset or scanner.header()[1]):
             if isinstance(found, Flaw):
-                raise self.damaged(found.start, found.reason)
+                raise damaged(self.file, found.start, found.reason)
             is_entry = found.cid != self.id and not found.block.startswith(identity.START)
             if is_entry and found.cid not in holdings.credentials.blocks:
                 yield found.end, read_entry(found.cid, found.block)
@@ -238,19 +237,7 @@ class Log:
             return self.catalog.clocks({entry.cid})[entry.cid]
         return entry.clock
 
-    def damaged(self, offset: int, reason: str) -> Damaged:
-        return Damaged(f"{self.file.path} at byte {offset:,}: {reason}")
-
     # Fitting entries into the graph
-
-    def _place(
-        self, verified: Verified, totals: Totals, may_dangle: MayDangle, catalog: Catalog
-    ) -> tuple[Placement, dict[bytes, int]]:
-        top = totals.clocks.stop
-        certainly_new = {entry.cid for entry in verified.entries if (entry.clock or 0) >= top}
-        named = {name for entry in verified.entries for name in (entry.cid, *entry.parents)}
-        held = catalog.clocks(named - certainly_new)
-        return graph.place(verified, held, may_dangle), held
 
     def _disproved_by(self, placement: Placement) -> set[bytes]:
         """The keys of held entries whose clocks these late parents show to be wrong."""
@@ -282,6 +269,10 @@ class Log:
 
     # Opening
 
+    def _finish_rewrite(self) -> None:
+        if not self._is_indexed:  # the disk filled up in the middle of one
+            self._load(self.context.check_signatures)
+
     def _load(self, check_signatures: SignatureChecker) -> None:
         totals = self._catalog.totals()
         try:
@@ -292,66 +283,17 @@ class Log:
             self._is_indexed = True
             return
         if totals and size < totals.size:
-            raise self.damaged(size, f"the file has been cut short, from {totals.size:,} bytes")
-        manifest, start = self._read_start()
+            raise damaged(
+                self.file, size, f"the file has been cut short, from {totals.size:,} bytes"
+            )
+        manifest, start = read_start(self.file, self.id, self.read_manifest)
         if totals is None or size > totals.size:
             verifier = Verifier(manifest, check_signatures)
-            totals = self._index_tail(verifier, totals or Totals(start), indexed=bool(totals))
+            tail = Tail(self.file, self._catalog, verifier, self.layout.may_dangle)
+            totals = tail.index(totals, start, self.context.unclean)
         with self._catalog.transaction():
             credentials = Credentials(self._catalog.credentials())
             holdings = replace(self.holdings, manifest=manifest, credentials=credentials)
             holdings = self._summed_up(holdings, totals)
         self._verifier = Verifier(manifest, self.context.check_signatures)
         self.holdings, self.is_focused, self._is_indexed = holdings, False, True
-
-    def _read_start(self) -> tuple[Manifest, int]:
-        header = car.header([self.id])
-        start = self.file.read(0, 4 * KIB)
-        try:
-            if not start.startswith(header):
-                raise Invalid("the header doesn't name this feed's manifest")
-            size, at = cid.read_varint(start, len(header))
-            if at + size > len(start):
-                start = self.file.read(0, at + min(size, cid.SIZE + MAX_SIZE))
-            if not start.startswith(self.id, at) or at + size > len(start):
-                raise Invalid("the first block is not the manifest")
-            return self.read_manifest(start[at + cid.SIZE : at + size]), at + size
-        except Invalid as error:
-            raise self.damaged(0, str(error)) from None
-
-    def _index_tail(self, verifier: Verifier, totals: Totals, indexed: bool) -> Totals:
-        self.file.sync()
-        scanner = Scanner(self.file)
-        known = {name: c.block for name, c in self._catalog.credentials().items()}
-        batch: list[Section] = []
-        for found in scanner.sections(totals.size):
-            if isinstance(found, Flaw):
-                # After a clean stop the index is whole, so whatever lies past it was never
-                # acknowledged. After a crash it may lag, and the bytes must tell.
-                if not (scanner.is_torn(found) if self.context.unclean else indexed):
-                    raise self.damaged(found.start, found.reason)
-                self.file.truncate(found.start)
-                self.file.sync()
-                break
-            batch.append(found)
-            if found.end - totals.size > COPY_SIZE:
-                totals, batch = self._index(verifier, totals, batch, known), []
-        return self._index(verifier, totals, batch, known)
-
-    def _index(
-        self, verifier: Verifier, totals: Totals, batch: list[Section], known: dict[bytes, bytes]
-    ) -> Totals:
-        known.update((s.cid, s.block) for s in batch if s.block.startswith(identity.START))
-        try:
-            verified = verifier.verify([(s.cid, s.block) for s in batch], known)
-        except Invalid as error:
-            raise self.damaged(totals.size, f"further on, {error}") from None
-        known.update((name, c.block) for name, c in verified.credentials.items())
-        may_dangle = never if self.layout.whole else always
-        placement, held = self._place(verified, totals, may_dangle, self._catalog)
-        if placement.wrong or placement.early:
-            reason = next(iter(placement.wrong.values()), "an entry comes before its parents")
-            raise self.damaged(totals.size, f"further on, {reason}")
-        offsets: Mapping[bytes, int] = {section.cid: section.offset for section in batch}
-        size = batch[-1].end if batch else totals.size
-        return self._catalog.add(totals, size, placement, offsets, held, verified.credentials)

@@ -58,7 +58,10 @@ class Scanner:
 
     def is_torn(self, flaw: Flaw) -> bool:
         """Whether a write that a crash cut short could have left this."""
-        if flaw.end >= self.stop or self._runs_past_the_end(flaw.start):
+        end = self._certain_end(flaw.start)
+        if end is not None and end > self.stop:  # whatever sections its payload seems to hold
+            return True
+        if flaw.end == self.stop and (end is None or self._read(self.stop - 1, 1) == b"\0"):
             return True
         # The sectors of one write reach the disk in any order, and a lost one reads as zeros.
         for sector in range(flaw.start - flaw.start % _SECTOR, flaw.end, _SECTOR):
@@ -67,15 +70,15 @@ class Scanner:
                 return True
         return False
 
-    def _runs_past_the_end(self, at: int) -> bool:
-        """Two lengths that agree are not damage, whatever sections the payload seems to hold."""
+    def _certain_end(self, at: int) -> int | None:
+        """Where a section ends, if its length and that of the entry in it agree."""
         start = self._read(at, _PEEK)
         try:
             size, skip = cid.read_varint(start, 0)
             block_size = read_envelope(start[skip + cid.SIZE :])[3]
         except Invalid:
-            return False
-        return size == cid.SIZE + block_size and at + skip + size > self.stop
+            return None
+        return at + skip + size if size == cid.SIZE + block_size else None
 
     def _section(self, at: int) -> Section:
         size, skip = cid.read_varint(self._read(at, 9), 0)

@@ -1,5 +1,6 @@
 """Answering a peer's requests."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 
 from ...protocol.errors import Refused
@@ -18,6 +19,7 @@ from .spans import tally_between
 
 MAX_WALK = 4096
 _FRAMING = cid.SIZE + 4
+_PLENTY = 16  # entries for each credential: sending them all then costs less than choosing
 _FEW = 16  # entries of one clock to try for a long step
 
 
@@ -66,14 +68,15 @@ def _path(log: Log, request: Request, asker: Asker) -> Iterator[bytes]:
 
 def _entries(log: Log, request: Request, asker: Asker) -> Iterator[bytes]:
     """Parents come first, so entries are sent only up to the first span that must be cut finer."""
-    clocks, totals = Ranges.from_edges(request.clocks), log.holdings.totals
+    totals = log.holdings.totals
+    clocks = Ranges.from_edges(request.clocks) & totals.clocks
     stops = [*(span.start for span in request.spans[1:]), LAST_KEY]
     listed: list[tuple[WireSpan, bytes, Ranges]] = []
     differing: list[int] = []
     for at, (span, stop) in enumerate(zip(request.spans, stops, strict=False)):
         # A span that ends inside a clock shares that clock with the next.
-        inside = clocks.within(clock_in(span.start), clock_in(stop) + (len(stop) > 8))
-        if not inside & totals.clocks:
+        inside = _clip(clocks, clock_in(span.start), clock_in(stop) + (len(stop) > 8))
+        if not inside:
             continue
         if not span.listed:
             tally = tally_between(log.catalog, totals, span.start, stop)
@@ -83,6 +86,13 @@ def _entries(log: Log, request: Request, asker: Asker) -> Iterator[bytes]:
             listed.append((span, stop, inside))
     missing = _unlisted(log, listed, totals.size)
     yield from _parts(log, request, asker, missing, Header(done=True, differing=differing))
+
+
+def _clip(clocks: Ranges, start: int, stop: int) -> Ranges:
+    """Like `within`, but doesn't go through all the runs for each span."""
+    low, high = bisect_right(clocks.edges, start), bisect_left(clocks.edges, stop)
+    edges = clocks.edges[low - low % 2 : high + high % 2]
+    return Ranges.from_edges(edges).within(start, stop)
 
 
 def _unlisted(
@@ -129,14 +139,13 @@ def _parts(
 def _credentials_for(log: Log, blocks: Sequence[Block]) -> list[Block]:
     """The identities and grants that a peer needs to verify these entries."""
     credentials = log.holdings.credentials
-    if not credentials.grants:
-        names = {read_envelope(block)[0] for _, block in blocks}
-    else:
-        entries = [read_entry(*block) for block in blocks]
-        grants = {entry.packed_refs[-cid.SIZE :] for entry in entries} & credentials.blocks.keys()
-        grants = {name for name in grants if credentials.by_cid[name].grantee}
-        names = {entry.auth for entry in entries} | grants
-        names |= {read_envelope(credentials.blocks[grant])[0] for grant in grants}
+    if len(blocks) >= _PLENTY * len(credentials.blocks):
+        return credentials.in_order()
+    entries = [read_entry(*block) for block in blocks]
+    grants = {entry.packed_refs[-cid.SIZE :] for entry in entries} & credentials.blocks.keys()
+    grants = {name for name in grants if credentials.by_cid[name].grantee}
+    names = {entry.auth for entry in entries} | grants
+    names |= {read_envelope(credentials.blocks[grant])[0] for grant in grants}
     return [(name, credentials.blocks[name]) for name in sorted(names)]
 
 

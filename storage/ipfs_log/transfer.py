@@ -1,6 +1,5 @@
 """A log to and from CAR files: import, export, repair, and the full check."""
 
-import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,9 +10,9 @@ from ...protocol.ipfs_log.graph import MAX_UNCONFIRMED_CLOCK, cid_in, clock_in, 
 from ...protocol.ipfs_log.manifest import Manifest
 from ...protocol.ranges import Ranges
 from ..feed import Absorbed, Progress, Report, Source
-from .archive import MAX_ERRORS, Archive
-from .beyond import note_beyond, read_beyond
-from .log import Log, always, never
+from .archive import MAX_ERRORS, Archive, no_progress
+from .beyond import read_beyond
+from .log import Log
 from .reading import blocks_in_order
 
 
@@ -24,7 +23,7 @@ class CarSource(Source):
 
 
 def sources_in(path: Path, kind: str, name: str) -> list[CarSource]:
-    archive = Archive(path, lambda done, total: None)
+    archive = Archive(path, no_progress)
     logs = archive.logs(kind)
     if not archive.manifests and (archive.errors or archive.lacks_identities()):
         reason = archive.errors[0] if archive.errors else f"{path} lacks an entry's identity"
@@ -56,54 +55,7 @@ def absorb(log: Log, source: Source, progress: Progress) -> Absorbed:
         errors += placement.wrong.values()
         errors += [f"entry {cid.to_text(e.cid)} lacks a parent" for e in placement.early]
         del errors[MAX_ERRORS:]
-    retry_waiting(log)
     return Absorbed(added, [*dict.fromkeys(source.archive.errors), *errors])
-
-
-def salvage(log: Log, folder: Path, progress: Progress) -> None:
-    paths = [folder / log.layout.file, folder / _waiting_path(log).name]
-    archives = [Archive(path, progress) for path in paths if path.is_file()]
-    for archive in archives:
-        if block := archive.manifests.get(log.id):
-            log.start(log.read_manifest(block))
-    if log.holdings.manifest:
-        _take_in(log, archives, progress)
-        with contextlib.suppress(Damaged):
-            if beyond := read_beyond(log, folder):
-                note_beyond(log, beyond)
-    elif archives:  # nothing can be verified until a peer supplies the manifest
-        disk = log.context.disk
-        chunks = (chunk for archive in archives for chunk in disk.file(archive.path).chunks())
-        disk.write_file(_waiting_path(log), chunks)
-
-
-def retry_waiting(log: Log) -> None:
-    """Take in what a repair had to set aside, if what it lacked has come since."""
-    if log.holdings.manifest and _waiting_path(log).exists():
-        _take_in(log, [Archive(_waiting_path(log), lambda done, total: None)], lambda *_: None)
-
-
-def _take_in(log: Log, archives: list[Archive], progress: Progress) -> None:
-    """Entries that can't be stored yet, for want of a parent or a credential, are set aside."""
-    may_dangle = never if log.layout.whole else always
-    disk, waiting = log.context.disk, _waiting_path(log)
-    manifest = log.verifier.manifest
-    unplaced = []
-    for archive in archives:
-        archive.learn(log.holdings.credentials.blocks)
-        for verified in archive.verified(log.verifier, progress):
-            log.add(verified, may_dangle)
-        names = archive.cids(manifest) - log.holdings.credentials.blocks.keys()
-        if len(log.catalog.clocks(names)) < len(names):
-            unplaced.append(archive.path)
-    if not unplaced:
-        disk.remove(waiting)
-    elif unplaced != [waiting]:
-        disk.write_file(waiting, (chunk for path in unplaced for chunk in disk.file(path).chunks()))
-
-
-def _waiting_path(log: Log) -> Path:
-    return log.file.path.with_name(f"{log.layout.file}.waiting")
 
 
 def verify(log: Log, progress: Progress) -> Report:

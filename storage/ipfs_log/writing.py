@@ -15,7 +15,7 @@ from ...protocol.keys import PublicKey
 from ...protocol.limits import MAX_ENTRY
 from ...protocol.ranges import Ranges
 from .beyond import read_beyond
-from .log import Log, always
+from .log import Log
 
 MAX_PAYLOAD = MAX_ENTRY + len(dagcbor.head(dagcbor.BYTES, MAX_ENTRY))
 
@@ -94,7 +94,7 @@ class Writer:
             verified = self._log.verify([(self._identity.cid, self._identity.block), *blocks])
         except Invalid as error:
             raise Refused(str(error)) from None
-        self._log.add(verified, always)
+        self._log.add(verified, self._log.layout.may_dangle)
 
     def _sign(self, drafts: Sequence[Draft]) -> list[Block]:
         manifest, holdings = self._log.verifier.manifest, self._log.holdings

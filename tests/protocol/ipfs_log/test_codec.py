@@ -8,7 +8,13 @@ from multiformats import CID
 
 from replicad.protocol.errors import Invalid
 from replicad.protocol.ipfs_log import car, cid, dagcbor, dagjson
-from replicad.protocol.ipfs_log.entry import MAX_CLOCK, encode_data, encode_envelope, read_entry
+from replicad.protocol.ipfs_log.entry import (
+    MAX_CLOCK,
+    _read_any_entry,
+    encode_data,
+    encode_envelope,
+    read_entry,
+)
 
 cids = st.binary(min_size=32, max_size=32).map(lambda digest: cid.PREFIX + digest)
 values = st.recursive(
@@ -23,9 +29,9 @@ values = st.recursive(
     max_leaves=6,
 )
 fields = st.tuples(
-    st.binary(max_size=40),
-    st.integers(0, MAX_CLOCK),
-    st.lists(cids, max_size=2),
+    st.just(bytes(32)) | st.binary(max_size=40),
+    st.integers(0, 70_000) | st.integers(0, MAX_CLOCK),
+    st.lists(cids, min_size=1, max_size=1) | st.lists(cids, max_size=2),
     st.lists(cids, max_size=2),
     values,
 )
@@ -91,7 +97,7 @@ def parse_fully(block):
 
 
 @settings(max_examples=60)
-@given(fields, cids, st.binary(max_size=80))
+@given(fields, cids, st.just(bytes(64)) | st.binary(max_size=80))
 def test_an_entry_has_the_bytes_that_the_library_gives_it(fields, auth, signature):
     tag, clock, parents, refs, payload = fields
     links = {"next": list(map(CID.decode, parents)), "refs": list(map(CID.decode, refs))}
@@ -112,8 +118,27 @@ def test_an_entry_has_the_bytes_that_the_library_gives_it(fields, auth, signatur
 def test_an_altered_entry_is_valid_exactly_when_the_library_says(fields, inner, outer):
     *start, payload = fields
     data = edited(encode_data(*start, dag_cbor.encode(payload)), inner)
-    block = edited(encode_envelope(cid.cid_of(b""), b"sig", data), outer[:1])
+    block = edited(encode_envelope(cid.cid_of(b""), bytes(64), data), outer[:1])
     assert we_accept(parse_fully, block) == library_accepts_entry(block)
+
+
+@pytest.mark.parametrize("clock", [23, 24, 255, 256, 65_535, 65_536, 2**32 - 1, 2**32])
+@pytest.mark.parametrize("refs", [0, 3])
+def test_the_shortcut_for_usual_entries_changes_no_outcome(clock, refs):
+    def outcome(parse, block):
+        try:
+            return parse(b"", block)
+        except Invalid as error:
+            return str(error)
+
+    link = cid.cid_of(b"")
+    data = encode_data(bytes(32), clock, [link], [link] * refs, b"\xf6")
+    block = encode_envelope(link, bytes(64), data)
+    assert read_entry(b"", block).clock == clock
+    for at, byte in enumerate(block):
+        for new in (0, 0x17, byte ^ 1, byte ^ 2):
+            changed = block[:at] + bytes([new]) + block[at + 1 :]
+            assert outcome(read_entry, changed) == outcome(_read_any_entry, changed)
 
 
 @settings(max_examples=200)

@@ -168,6 +168,17 @@ def test_damage_in_the_middle_is_reported_and_never_cut(nodes, unclean):
     assert nodes.car("a").read_bytes() == damaged
 
 
+@pytest.mark.parametrize("unclean", [False, True])
+def test_a_changed_last_entry_is_not_cut_at_the_second_try_either(nodes, unclean):
+    nodes.a.append([bytes([1]) * (2 << 20), b"the last"])
+    flip(nodes.car("a"), b"the last")
+    size = nodes.car("a").stat().st_size
+    for first in (True, False):
+        with pytest.raises(Damaged):
+            nodes.restart("a", lose_index=first, unclean=unclean and first)
+    assert nodes.car("a").stat().st_size == size
+
+
 @pytest.mark.parametrize("place", [b"value 7", b"nonce", b"\x63pub"])
 def test_repair_loses_no_entry_that_only_this_node_had(nodes, tmp_path, place):
     nodes.a.append(VALUES[:10])

@@ -7,7 +7,7 @@ from replicad.protocol.errors import Invalid, Refused
 from replicad.protocol.ipfs_log import cid, dagcbor, messages, summary
 from replicad.protocol.ipfs_log.entry import MAX_LINKS
 from replicad.protocol.limits import MAX_ENTRY
-from replicad.protocol.ranges import EVERYTHING, NOTHING, Ranges
+from replicad.protocol.ranges import END, EVERYTHING, NOTHING, Ranges
 from replicad.storage.feed import Claim
 from support.feeds import key_of, payloads, pull
 from support.ipfs_log_samples import Author, ScriptedPeer, rewrapped
@@ -371,3 +371,39 @@ def test_an_unchecked_clock_cannot_use_up_the_clocks(nodes):
     orphan = b.entry("orphan", 2**62 - 2, [(cid.cid_of(b"nowhere"), b"")])
     pull(nodes.a, ScriptedPeer([b.identity], [orphan], complete=False))
     assert nodes.a.length == 0
+
+
+def test_a_peer_cannot_keep_an_answer_going_after_its_end(nodes):
+    nodes.a.append(lines(3))
+    c = nodes.follow("c", nodes.a)
+    nodes.a.append(lines(3))
+    want = c.plan(c.read_offer(nodes.a.offer()), Claim())
+    end = c.check(want, memoryview(messages.encode_part(messages.Header(done=True))))
+    assert not c.store(want, [end])
+    with pytest.raises(Invalid, match="after the end"):
+        c.store(want, [end])
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_copies_with_any_selections_end_with_just_what_they_select(nodes, seed):
+    rng = random.Random(seed)
+    feeds = {"a": nodes.a, "b": nodes.follow("b", nodes.a)}
+    feeds |= {name: nodes.follow(name, nodes.a) for name in "cd"}
+    wanted = dict.fromkeys(feeds, EVERYTHING)
+    for step in range(40):
+        feeds[rng.choice("ab")].append(lines(rng.choice([1, 3, 40]), str(step)))
+        name = rng.choice("cd")
+        if rng.random() < 0.3:
+            edges = sorted(rng.sample(range(nodes.a.length + 20), 3))
+            wanted[name] = Ranges([(edges[0], edges[1]), (edges[2], END)])
+            feeds[name].select(wanted[name], None)
+            feeds[name].clear(EVERYTHING - wanted[name])
+        for _ in range(2):
+            pull(*rng.sample(list(feeds.values()), 2), budget=4000)
+    for name in "abcd":
+        pull(feeds[name], feeds["b" if name == "a" else "a"])
+        expected = payloads(nodes.a, wanted[name])
+        assert payloads(feeds[name], wanted[name]) == expected
+        assert feeds[name].have == len(expected)
+        assert not feeds[name].lacks(wanted[name])
+        assert not feeds[name].is_behind(feeds[name].read_offer(nodes.a.offer()))
