@@ -1,16 +1,22 @@
-"""Record ids and JSON lines, as people type and save them. Light enough for the command line."""
+"""Record ids and JSON lines, as people type and save them."""
 
 import base64
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+
+import msgspec
 
 from ..errors import Invalid
+from ..limits import MAX_ENTRY
 from ..text import as_utf8
 from .sums import MAX_ID
 
+MAX_VALUE = MAX_ENTRY
+
 _ID = re.compile(r"\s*(?:([0-9]{1,40})|0[xX]([0-9a-fA-F]{1,32}))\s*")
 _CONTENTS = ("text", "base64", "value", "delete")
+_decode_object = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 
 
 def parse_id(given: object) -> int:
@@ -23,11 +29,11 @@ def parse_id(given: object) -> int:
     return number
 
 
-def parse_record(item: object) -> tuple[int, bytes | None]:
+def parse_record(item: Mapping[str, object]) -> tuple[int, bytes | None]:
     """An object with `id` and one of `_CONTENTS`. None stands for a deletion."""
-    keys = [key for key in _CONTENTS if key in item] if isinstance(item, dict) else []
-    if not isinstance(item, dict) or "id" not in item or len(keys) != 1:
-        raise Invalid('a record is an object with "id" and one of ' + _quoted(_CONTENTS))
+    keys = [key for key in _CONTENTS if key in item]
+    if "id" not in item or len(keys) != 1:
+        raise Invalid(f'a record has "id" and one of {_quoted(_CONTENTS)}')
     if unknown := sorted(item.keys() - {"id", *_CONTENTS}):
         raise Invalid(f'{_quoted(unknown):.80} would be lost: put further fields inside "value"')
     record, key, content = parse_id(item["id"]), keys[0], item[keys[0]]
@@ -35,21 +41,19 @@ def parse_record(item: object) -> tuple[int, bytes | None]:
         if content is not True:
             raise Invalid('"delete" can only be true')
         return record, None
-    if key == "value" and not isinstance(content, str):
-        try:
-            content = json.dumps(content, ensure_ascii=False, separators=",:", allow_nan=False)
-        except ValueError:
-            raise Invalid('"value" has a number that JSON can\'t hold') from None
     if not isinstance(content, str):
         raise Invalid(f'"{key}" must be a string')
     try:
-        return record, base64.b64decode(
-            content, validate=True
-        ) if key == "base64" else content.encode()
+        value = base64.b64decode(content, validate=True) if key == "base64" else content.encode()
     except ValueError:
-        raise Invalid(
-            f'"{key}" is not valid {"base64" if key == "base64" else "Unicode"}'
-        ) from None
+        raise Invalid(f'"{key}" is not valid {key if key == "base64" else "Unicode"}') from None
+    check_size(value)
+    return record, value
+
+
+def check_size(value: bytes) -> None:
+    if len(value) > MAX_VALUE:
+        raise Invalid(f"a value is over the limit of {MAX_VALUE:,} bytes")
 
 
 def parse_lines(chunks: Iterable[bytes]) -> Iterator[tuple[int, bytes | None]]:
@@ -57,23 +61,28 @@ def parse_lines(chunks: Iterable[bytes]) -> Iterator[tuple[int, bytes | None]]:
     seen: dict[int, int] = {}
     for number, line in enumerate(b"".join(as_utf8(chunks)).splitlines(), 1):
         try:
-            # Files that were joined with `cat` have a byte-order mark at each seam.
-            if not (text := line.decode().lstrip("\ufeff").strip()):
+            # Joined files have a byte-order mark at each seam, and DOS tools end one with Ctrl-Z.
+            if not (text := line.decode().strip("\ufeff\x1a").strip()):
                 continue
-            record, value = parse_record(json.loads(text))
+            record, value = parse_record(_fields(text))
         except UnicodeDecodeError:
             raise Invalid(f"line {number} is not UTF-8: save the file as UTF-8") from None
-        except json.JSONDecodeError as error:
-            raise Invalid(
-                f"line {number}, column {error.colno}, is not JSON: {error.msg}"
-            ) from None
-        except (ValueError, RecursionError):
-            raise Invalid(f"line {number} has too long a number, or nests too deep") from None
+        except (msgspec.DecodeError, RecursionError) as error:
+            raise Invalid(f"line {number} is not one whole JSON object: {error}") from None
         except Invalid as error:
             raise Invalid(f"line {number}: {error}") from None
         if seen.setdefault(record, number) != number:
             raise Invalid(f"lines {seen[record]} and {number} both have the id {record}")
         yield record, value
+
+
+def _fields(line: str) -> dict[str, object]:
+    """A `value` that is no string is kept as it was written, so that no number is rounded."""
+    fields: dict[str, object] = {}
+    for key, raw in _decode_object(line).items():
+        text = bytes(raw).decode()
+        fields[key] = text if key == "value" and text[0] != '"' else msgspec.json.decode(text)
+    return fields
 
 
 def _quoted(keys: Iterable[str]) -> str:

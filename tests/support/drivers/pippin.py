@@ -1,0 +1,72 @@
+import hashlib
+from functools import partial
+
+from replicad.protocol.pippin.commit import parse_commit
+from replicad.protocol.pippin.files import PippinFile
+from replicad.protocol.pippin.payload import parse_payload, to_payloads
+from replicad.protocol.pippin.records import parse_lines
+from replicad.storage.pippin import views
+from support.drivers import Driver
+from support.pippin_files import Model, header, pad
+
+
+def all_items(feed, view, limit=1000, **params):
+    """Every page of one of `views`."""
+    items, cursor = [], None
+    while True:
+        page = feed.look(partial(view, cursor=cursor, limit=limit, **params))
+        items += page["items"]
+        if not (cursor := page["cursor"]):
+            return items
+
+
+def _id_of(value):
+    return int.from_bytes(hashlib.sha256(value).digest()[:8])
+
+
+class PippinDriver(Driver):
+    name = "pippin"
+    can_clear = False
+    can_be_partial = False
+
+    def write(self, feed, values):
+        for value in values:
+            feed.commit({_id_of(value): value})
+
+    def values(self, feed):
+        if not feed.manifest:
+            return []
+        commits = reversed(all_items(feed, views.commits))
+        records = {item["id"]: item["text"] for item in all_items(feed, views.records, at=None)}
+        return [records[record].encode() for commit in commits for record in commit["ids"]]
+
+    def write_request(self, feed_name, values):
+        records = [{"id": _id_of(value), "text": value.decode()} for value in values]
+        return "pippin.put", {"feed": feed_name, "records": records}
+
+    def parsers(self):
+        root = Model({1: b"one", 2: b""}, text=b"first", flags=8, extension=bytes(8))
+        left, right = root.child({1: b"uno", 2: None}), root.child({3: b"three"})
+        commits = [state.commit() for state in (left, right, left.child({3: b"three"}, right))]
+        blocks = pad(b"HRremark") + pad(b"Q2Ua user field of two lines") + pad(b"B\0\0\x06ux")
+        files = [
+            header(b"SS", blocks) + root.snapshot(),
+            header(b"CL") + b"".join(commits),
+            header(b"CL", version=20160310) + left.commit(20160310),
+        ]
+        lines = '{"id": 1, "value": {"a": [1.5]}}\r\n{"id": "0x2", "base64": "AAE="}\n'
+        return {
+            "file": (lambda data: list(PippinFile(data)), files),
+            "commit": (parse_commit, [root.snapshot(), *commits]),
+            "payload": (
+                parse_payload,
+                [*to_payloads(commits[0]), b"\x51PIECE" + bytes(10) + b"\2x"],
+            ),
+            "lines": (
+                lambda data: list(parse_lines([data])),
+                [lines.encode(), lines.encode("utf-16")],
+            ),
+        }
+
+
+DRIVER = PippinDriver()
