@@ -245,7 +245,9 @@ async def _catch_up(call: Call, replica: Replica) -> None:
     await call.node.peers.catch_up(CATCH_UP)
     offers = [channel.offer for channel in replica.channels if channel.offer is not None]
     with contextlib.suppress(Refused):
-        await replica.fetch(lambda: not any(map(replica.feed.is_behind, offers)), str)
+        await replica.fetch(
+            lambda: not any(map(replica.feed.is_behind, offers)), replica.why_incomplete
+        )
         await _within(_TO_SETTLE, replica, lambda: not replica.downloads.busy)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import NoReturn
 
 from ..errors import Damaged, Invalid, Refused
 from ..keys import KeyPair, PublicKey, SignatureChecker
@@ -129,16 +130,32 @@ class Update:
 
     def _cross(self, bridge: Bridge, heads: Iterable[Head]) -> None:
         old_size, new_size = bridge.proof.old_size, bridge.proof.new_size
-        if new_size <= self.size:
-            if old_size not in self._roots and self.root_at(new_size) == bridge.new_root:
-                self._join(bridge)
-            return
         signed = [head for head in heads if (head.size, head.root) == (new_size, bridge.new_root)]
-        if signed and old_size == self.size:
+        if new_size <= self.size:
+            root = self.root_at(new_size)
+            if root == bridge.new_root and old_size not in self._roots:
+                self._join(bridge)
+            elif root is None and signed:
+                self._compare_beginnings(signed[0], Tree(bridge.nodes.get))
+        elif signed and old_size == self.size:
             if self.newest and self.newest.root != bridge.old_root:
-                raise forked(self.newest, signed[0], bridge)
+                raise forked((self.newest, None), (signed[0], bridge))
             self._join(bridge)
             self._heads[new_size] = signed[0].bare
+
+    def _compare_beginnings(self, head: Head, peaks: Tree) -> None:
+        """A head that can't be placed may still differ from the held tree in its first peaks."""
+        for _, size in reversed(merkle.peak_spans(head.size)):
+            if root := self.root_at(size):
+                if root != peaks.root(size):
+                    self._report_fork(head, bridge_in(self._log, peaks, size, head.size), size)
+                return
+
+    def _report_fork(self, head: Head, bridge: Bridge | None, size: int) -> NoReturn:
+        try:
+            raise forked((head, bridge), (self._heads[self.size], self._own_bridge(size)))
+        except MissingNode as error:
+            raise Damaged(str(error)) from None
 
     def _join(self, bridge: Bridge) -> None:
         self.nodes |= bridge.nodes
@@ -155,10 +172,7 @@ class Update:
             self._doubts.pop(head.root, None)
             self._merge(head)
         else:
-            try:
-                raise forked(head, self._heads[self.size], self._own_bridge(head.size))
-            except MissingNode as error:
-                raise Damaged(str(error)) from None
+            self._report_fork(head, None, head.size)
 
     def _merge(self, head: Head) -> None:
         held = self._heads.get(head.size, head)

@@ -138,9 +138,6 @@ class TlogFeed(Feed[Offer, Checked]):
             if note.request.ask == messages.INCLUSION:
                 note.demand.logged_by = 0
 
-    def writes(self, request: bytes, peer: PublicKey) -> bool:
-        return self.is_log and self._ledger.accepts(peer) and serving.is_submission(request)
-
     def answer(self, request: bytes, asker: Asker) -> Iterator[bytes]:
         return serving.answer(self._ledger, request, asker)
 

@@ -4,7 +4,7 @@ Leaves and nodes have fixed places, so a partial copy is a sparse file. Only `he
 held. It is replaced last, so whatever a crash leaves in the other files goes unnoticed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from ...protocol.errors import Damaged, Invalid
@@ -12,7 +12,7 @@ from ...protocol.keys import PublicKey, SignatureChecker
 from ...protocol.ranges import Ranges
 from ...protocol.tlog import merkle
 from ...protocol.tlog.items import HASH_SIZE, MAX_LEAF, Namespace, leaf_at
-from ...protocol.tlog.merkle import Nodes, Span, Tree
+from ...protocol.tlog.merkle import Span, Tree
 from ...protocol.tlog.state import State
 from ...protocol.tlog.update import Update
 from ...protocol.tlog.verifier import Run, checked_before, run_in
@@ -128,16 +128,18 @@ class Files:
             raise Damaged(f"{which} in {self.folder}, or its proof, is damaged: {error}") from None
         return run
 
-    def commit(self, before: State, update: Update) -> State:
+    def commit(
+        self, before: State, update: Update, last_step: Callable[[State], None] | None = None
+    ) -> State:
+        """If this or `last_step` fails, `before` is still the state to go on from."""
         after = update.result()
         if self._heads_in_doubt:  # it may name leaves that are about to be written over
-            self._write_heads(before)
+            self.disk.write_file(self.heads_file.path, before.encode())
+            self._heads_in_doubt = False
         if update.nodes or update.runs:
             self._cut(self.tree_file, merkle.node_count(before.size) * HASH_SIZE)
-            self._write_nodes(update.nodes)
-            for run in update.runs:
-                self._write_nodes(run.nodes)
-                self.tree_file.write(merkle.node_count(run.start) * HASH_SIZE, run.grown)
+            for position, nodes in _node_writes(update, before.size):
+                self.tree_file.write(position * HASH_SIZE, nodes)
             self.tree_file.sync()
         if update.runs:
             self._cut(self.leaves_file, before.size * SLOT)
@@ -145,7 +147,11 @@ class Files:
                 self.leaves_file.write(run.start * SLOT, in_slots(run))
             self.leaves_file.sync()
         if after != before:
-            self._write_heads(after)
+            self._heads_in_doubt = True
+            self.disk.write_file(self.heads_file.path, after.encode())
+            if last_step:
+                last_step(after)
+            self._heads_in_doubt = False
         return after
 
     def free(self, ranges: Ranges) -> None:
@@ -153,20 +159,29 @@ class Files:
             self.leaves_file.punch(start * SLOT, (stop - start) * SLOT)
         self.leaves_file.sync()
 
-    def _write_heads(self, state: State) -> None:
-        self._heads_in_doubt = True
-        self.disk.write_file(self.heads_file.path, state.encode())
-        self._heads_in_doubt = False
-
-    def _write_nodes(self, nodes: Nodes) -> None:
-        for span, node in nodes.items():
-            self.tree_file.write(merkle.node_position(span) * HASH_SIZE, node)
-
     def _cut(self, file: File, size: int) -> None:
         """Drop what a crash left of a head that never counted, before another takes its place."""
         if file.size() > size:
             file.truncate(size)
             file.sync()
+
+
+def _node_writes(update: Update, old_size: int) -> list[tuple[int, bytearray]]:
+    """The update's nodes by position, with neighbours joined."""
+    nodes = dict(update.nodes)
+    for run in update.runs:
+        nodes |= run.nodes
+    for span in merkle.peak_spans(old_size):  # durable since the last commit
+        nodes.pop(span, None)
+    pieces = [(merkle.node_position(span), node) for span, node in nodes.items()]
+    pieces += [(merkle.node_count(run.start), run.grown) for run in update.runs]
+    writes: list[tuple[int, bytearray]] = []
+    for position, data in sorted(pieces):
+        if writes and (at := (position - writes[-1][0]) * HASH_SIZE) <= len(writes[-1][1]):
+            writes[-1][1][at : at + len(data)] = data
+        else:
+            writes.append((position, bytearray(data)))
+    return writes
 
 
 def in_slots(run: Run) -> bytes:

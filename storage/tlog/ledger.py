@@ -79,10 +79,9 @@ class Ledger:
             self._cosign(update)
         if key and update.roster.serial and update.witnesses:
             writers, seats = update.roster.writers, [*update.roster.seats, *update.witnesses]
-            update.take_roster(update.roster.amended(key, self._now(), writers, seats))
-        self.state = after = self.files.commit(before, update)
-        if key and after.newest and after.size > before.size and not self._is_stale():
-            self.spare.save(after.newest)
+            # Not dated, so that it can't outbid a grant that a restored node has yet to fetch.
+            update.take_roster(update.roster.amended(key, 0, writers, seats))
+        self.state = after = self.files.commit(before, update, self._save_spare)
         if update.runs:
             self._lookup.add(after, update.runs, bool(fetching.within(0, after.size) - after.held))
         return after != before or not after.roots.keys() <= before.roots.keys()
@@ -103,7 +102,7 @@ class Ledger:
             if hashed not in positions
         }
         if new:
-            if self._is_stale():
+            if self._is_stale(self.state):
                 raise Refused(
                     f"the log's node has {self.state.size:,} of the {self.longest_signed:,} leaves"
                     " that it signed, and adding one would fork the log: connect it to a follower,"
@@ -178,14 +177,19 @@ class Ledger:
             self.witness.promise(update.newest)
             update.cosign(self.context.node_key)
 
+    def _save_spare(self, after: State) -> None:
+        grew = after.size > self.state.size
+        if self.context.key and after.newest and grew and not self._is_stale(after):
+            self.spare.save(after.newest)
+
     def _candidates(self, hashes: Sequence[bytes]) -> list[list[int]]:
         return self._lookup.candidates(self.state, hashes)
 
-    def _is_stale(self) -> bool:
+    def _is_stale(self, state: State) -> bool:
         if not self._spare_read:
             self.notice(self.spare.load())
             self._spare_read = True
-        return self.state.size < self.longest_signed
+        return state.size < self.longest_signed
 
     def _own_key(self, action: str) -> KeyPair:
         if not self.context.key:

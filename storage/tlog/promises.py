@@ -1,6 +1,5 @@
 """What this node has signed for a log. Kept outside its folder, so that it outlives the folder."""
 
-import contextlib
 from pathlib import Path
 
 from ...protocol.errors import Invalid, Refused
@@ -66,8 +65,7 @@ class SpareHead:
             return None
 
     def save(self, head: Head) -> None:
-        with contextlib.suppress(OSError):
-            if not self._file.path.exists():
-                self._file.disk.make_folder(self._file.path.parent)
-                self._file.disk.create(self._file.path)
-            self._file.write(0, head.bare.encode())
+        if not self._file.path.exists():
+            self._file.disk.make_folder(self._file.path.parent)
+            self._file.disk.create(self._file.path)
+        self._file.write(0, head.bare.encode())

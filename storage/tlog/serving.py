@@ -17,7 +17,7 @@ from ...protocol.tlog.items import (
 from ...protocol.tlog.merkle import MissingNode
 from ...protocol.tlog.messages import MAX_ITEMS, Part, Request, pack_bridge, pack_run
 from ...protocol.tlog.verifier import bridge_in
-from ..feed import Asker
+from ..feed import Asker, MaybeStale
 from .files import SLOT
 from .ledger import Ledger
 
@@ -49,13 +49,6 @@ def answer(ledger: Ledger, data: bytes, asker: Asker) -> Iterator[bytes]:
                 yield from _leaves(ledger, Ranges.of([position]), request.size, asker)
         case unknown:
             raise Refused(f"this node knows no tlog request {unknown[:40]!r}")
-
-
-def is_submission(data: bytes) -> bool:
-    try:
-        return cbor.unpack(data, Request)[0].ask == messages.SUBMIT
-    except Invalid:
-        return False
 
 
 def _leaves(ledger: Ledger, ranges: Ranges, size: int, asker: Asker) -> Iterator[bytes]:
@@ -110,6 +103,8 @@ def _submit(ledger: Ledger, leaves: list[bytes], size: int, asker: Asker) -> byt
     # A leaf doesn't name its log, so only its signer may say which log it belongs in.
     if any(leaf_signature(leaf)[0] != asker.id for leaf in leaves):
         raise Refused("a node may submit only the leaves that it signed")
+    if not asker.may_write:
+        raise MaybeStale
     if size > ledger.state.size:
         raise Refused("the log's node is catching up with its own log: try again")
     ledger.sequence(leaves)

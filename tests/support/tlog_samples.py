@@ -89,8 +89,11 @@ def state():
 
 def evidence(shorter=None, longer=None):
     shorter, longer = shorter or leaves(3, "other"), longer or leaves(7)
-    heads = head(shorter).encode() + head(longer).encode()
-    return heads + consistency(len(shorter), longer).encode() + naive_root(longer[: len(shorter)])
+    return fork_side(shorter, len(shorter)) + fork_side(longer, len(shorter))
+
+
+def fork_side(history, size):
+    return head(history).encode() + consistency(size, history).encode() + naive_root(history[:size])
 
 
 def every_item():

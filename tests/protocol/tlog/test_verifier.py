@@ -57,6 +57,11 @@ def test_only_heads_that_really_differ_are_evidence(size):
         check_fork(key_of("innocent").public, samples.evidence(OTHER[:size], HISTORY))
 
 
+def test_roots_of_different_sizes_are_no_evidence():
+    with pytest.raises(Invalid, match="different sizes"):
+        check_fork(LOG.public, samples.fork_side(HISTORY, 3) + samples.fork_side(HISTORY, 4))
+
+
 def test_a_roster_needs_the_logs_signature():
     roster = samples.state().roster
     assert roster.verified(LOG.public) == roster

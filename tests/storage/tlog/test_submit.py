@@ -85,6 +85,20 @@ def test_grant_and_revoke_decide_who_submits_and_outlive_the_logs_folder(net):
         other.grant(node_id("writer"))
 
 
+def test_a_restored_log_that_meets_a_witness_first_still_regains_its_grants(net):
+    grow(net.log, 1)
+    witness, follower = net.witness("witness"), net.open("follower")
+    pull(witness, net.log)
+    net.log.grant(node_id("other"))
+    pull(follower, net.log)
+    net.lose_folder("log")
+    log = net.open("log")
+    pull(log, witness)
+    pull(log, follower)
+    assert node_id("other") in log.state.roster.writers
+    assert log.state.roster.seats == (node_id("witness"),)
+
+
 def test_the_log_takes_only_sound_leaves_from_their_own_signer(net):
     def submit(leaf, name):
         request = cbor.pack(messages.Request(messages.SUBMIT), leaf)

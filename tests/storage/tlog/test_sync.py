@@ -138,6 +138,18 @@ def test_each_side_notices_a_fork_at_any_lengths(net, ours, theirs):
     assert payloads(one) == payloads(net.log)
 
 
+def test_nodes_without_leaves_notice_a_fork_in_their_peaks(net):
+    twin = net.twin()
+    grow(net.log, 23)
+    grow(twin, 17, "other")
+    one, other = net.witness("one"), net.witness("other")
+    pull(one, net.log)
+    pull(other, twin)
+    with pytest.raises(Forked, match="before leaf 16") as caught:
+        pull(one, other)
+    assert KIND.check_fork(net.blueprint.id, caught.value.evidence) == str(caught.value)
+
+
 def test_a_node_with_too_few_nodes_to_judge_a_head_asks_another_peer(net):
     twin = net.twin()
     grow(net.log, 21)
