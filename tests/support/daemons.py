@@ -1,6 +1,7 @@
 """Real daemon processes on loopback. The `cluster` fixture makes them and stops them."""
 
 import json
+import resource
 import signal
 import socket
 import subprocess
@@ -63,7 +64,10 @@ class Daemon:
         self.settings = settings
         self.config.write_text(f'data_dir = "data"\nlisten = "{self.address}"\n{settings}\n')
 
-    def launch(self, **options):
+    def launch(self, descriptors=None, **options):
+        if descriptors:
+            limit = resource.RLIMIT_NOFILE, (descriptors, descriptors)
+            options["preexec_fn"] = lambda: resource.setrlimit(*limit)
         with open(self.log_path, "ab") as log:
             command = [self.program, "--config", self.config]
             self.process = subprocess.Popen(
@@ -169,3 +173,9 @@ class Cluster:
         for daemon in self.daemons:
             if daemon.log_path.exists():
                 assert "Traceback" not in (log := daemon.log_path.read_text()), log
+
+
+def peak_memory(daemon):
+    """In bytes. Linux only."""
+    status = Path(f"/proc/{daemon.process.pid}/status").read_text()
+    return 1024 * int(status.split("VmHWM:")[1].split()[0])

@@ -1,0 +1,109 @@
+"""The small value types that all kinds share."""
+
+import re
+
+import cbor2
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from replicad.protocol import cbor, invitation, wire
+from replicad.protocol.address import Address
+from replicad.protocol.errors import Invalid
+from replicad.protocol.lines import line_batches
+from replicad.protocol.ranges import END, Ranges
+from replicad.protocol.sizes import format_size, parse_size
+from replicad.protocol.text import as_utf8, printable
+
+numbers = st.sets(st.integers(0, 30))
+
+
+def members(ranges):
+    return {n for start, stop in ranges for n in range(start, stop)}
+
+
+@given(numbers, numbers, st.integers(0, 30), st.integers(0, 30))
+def test_ranges_behave_like_sets(one, other, start, stop):
+    a, b = Ranges.of(one), Ranges.of(other)
+    assert (a | b, a & b, a - b) == tuple(map(Ranges.of, (one | other, one & other, one - other)))
+    assert members(a) == one == {n for n in range(32) if n in a}
+    assert a.count == len(one) and Ranges.from_edges(a.edges) == a
+    assert members(a.within(start, stop)) == one & set(range(start, stop))
+    assert members(a.first(start)) == set(sorted(one)[:start])
+    assert a.covers(start, stop) == (set(range(start, stop)) <= one)
+
+
+def test_ranges_as_typed():
+    assert [Ranges.parse(text).edges for text in ("3:5", " 3 :", ":5", "4:4")] == [
+        (3, 5),
+        (3, END),
+        (0, 5),
+        (),
+    ]
+    for text in ("5", "5:3", "-1:", "a:b", "1:2:3", "٣:"):
+        with pytest.raises(Invalid):
+            Ranges.parse(text)
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+@pytest.mark.parametrize("ending", ["", "\n"])
+def test_lines_are_the_same_however_they_were_saved_or_chunked(encoding, newline, ending):
+    lines = ["first", "", "zwölf ☃ 𝄞 ਊ", "last"]
+    data = ("\n".join(lines) + ending).replace("\n", newline).encode(encoding)
+    for size in (1, 3, 1000):
+        chunks = [data[at : at + size] for at in range(0, len(data), size)]
+        found = [line for batch in line_batches(as_utf8(chunks)) for line in batch]
+        assert found == [line.encode() for line in lines]
+
+
+def test_lines_in_a_legacy_code_page_keep_their_bytes():
+    assert list(line_batches(as_utf8([b"caf\xe9\r\n"]))) == [[b"caf\xe9"]]
+
+
+def test_printable_leaves_nothing_that_steers_a_terminal():
+    assert printable("a\x1b[2J\n\x9b\u202eé\udc80") == r"a\x1b[2J\n\x9b\u202eé\udc80"
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        cbor2.dumps(re.compile("a")),
+        cbor2.dumps(2**70),
+        b"\x81" * 17 + b"\0",
+        b"\x9f\xff",
+        b"\xa2\x61a\0\x61a\0",
+        b"\0\0",
+        b"\x9b" + b"\x7f" * 8,
+        cbor2.dumps(bytes(300_000)),
+    ],
+    ids=["regex", "bignum", "deep", "indefinite", "key twice", "trailing", "huge count", "large"],
+)
+def test_loose_cbor_is_refused(data):
+    with pytest.raises(Invalid):
+        cbor.load(data)
+
+
+def test_unknown_frames_and_fields_are_passed_over():
+    assert wire.decode(cbor.pack({"type": "later"}))[0] is None
+    assert wire.decode(cbor.pack({"type": "ping", "number": 3, "later": 1}))[0] == wire.Ping(3)
+
+
+def test_addresses_and_sizes():
+    assert Address.parse(" [::1]:7401 ") == ("::1", 7401)
+    assert str(Address.parse("Example.ORG:1")) == "example.org:1"
+    for text in ("7401", "::1:7401", "host:0", "host:65536", "a..b:1", "http://a:1"):
+        with pytest.raises(Invalid):
+            Address.parse(text)
+    assert list(map(parse_size, ("12", "64k", "1.5 MiB", "2MB"))) == [12, 65536, 3 << 19, 2_000_000]
+    assert list(map(format_size, (0, 999, 1500, 25e6))) == ["0 B", "999 B", "1.5 kB", "25 MB"]
+
+
+def test_an_invitation_survives_mail_but_not_a_lost_character():
+    made = invitation.Invitation("a:1", bytes(32), [wire.Listing("k:v", "n")], bytes(16))
+    token = invitation.encode(made)
+    assert invitation.decode(f" {token[:50].upper()}\r\n {token[50:]}\n") == made
+    with pytest.raises(Invalid, match="cut short"):
+        invitation.decode(token[:-1])

@@ -1,0 +1,81 @@
+"""The rules that keep the four packages apart."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import replicad.client
+from replicad.storage.registry import PACKAGES
+
+ROOT = Path(__file__).parents[1]
+MAY_IMPORT = {
+    "protocol": {"protocol"},
+    "storage": {"storage", "protocol"},
+    "client": {"client"},
+    "daemon": {"daemon", "storage", "protocol", "client"},
+}
+NETWORK = {"trio", "asyncio", "socket", "select", "selectors", "ssl", "http", "urllib"}
+IO = NETWORK | {"os", "pathlib", "time", "datetime", "random", "secrets", "sqlite3", "shutil"}
+IO |= {"subprocess", "sys", "tempfile", "threading", "mmap", "zipfile", "logging", "structlog"}
+
+
+def imports(package):
+    """Each file, with the dotted name of each thing that it imports."""
+    for path in sorted((ROOT / package).rglob("*.py")):
+        here = ["replicad", *path.relative_to(ROOT).parts[:-1]]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from ((path, alias.name.split(".")) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                base = here[: len(here) - node.level + 1] if node.level else []
+                module = node.module.split(".") if node.module else []
+                yield from ((path, [*base, *module, alias.name]) for alias in node.names)
+
+
+@pytest.mark.parametrize("package", MAY_IMPORT)
+def test_imports_run_one_way(package):
+    used = {name[1] for _, name in imports(package) if name[0] == "replicad"}
+    assert package in used and used <= MAY_IMPORT[package]
+
+
+def test_protocol_does_no_io_and_storage_no_network():
+    assert [(path, name) for path, name in imports("protocol") if name[0] in IO] == []
+    assert [(path, name) for path, name in imports("storage") if name[0] in NETWORK] == []
+    assert not [
+        p for p in (ROOT / "protocol").rglob("*.py") if re.search(r"\bopen\(", p.read_text())
+    ]
+
+
+def test_the_client_needs_only_the_standard_library():
+    assert {name[0] for _, name in imports("client")} - sys.stdlib_module_names == {"replicad"}
+    assert replicad.client.__all__ == [
+        "VERSION",
+        "CallError",
+        "Client",
+        "ClientError",
+        "Entry",
+        "NoDaemon",
+    ]
+
+
+def test_only_a_kinds_own_commands_know_it():
+    packages = set(PACKAGES.values())
+    knowing = {path for path, name in imports("daemon") if packages & set(name)}
+    naming = re.compile("|".join(f"[\"']{kind}[\"']" for kind in PACKAGES))
+    knowing |= {path for path in (ROOT / "daemon").rglob("*.py") if naming.search(path.read_text())}
+    assert knowing and all(path.stem.startswith(tuple(packages)) for path in knowing)
+
+
+def test_a_client_command_loads_nothing_heavy():
+    script = (
+        "import sys; from replicad.daemon.cli.main import root\n"
+        "[root.get_command(None, name) for name in root.list_commands(None)]\n"
+        "print(*{name.split('.')[0] for name in sys.modules})"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert "click" in loaded
+    assert not {"trio", "nacl", "rich", "structlog", "multiformats", "sqlite3"} & set(loaded)
