@@ -70,7 +70,7 @@ def put(
             records = [(record, content := source.read(MAX_ENTRY + 1))]
         if len(content) > MAX_ENTRY:
             cli.fail(f"{file} is over the limit of {MAX_ENTRY:,} bytes for a value")
-    _print_commit(cli, _send(cli, feed, records, _text(message)))
+    _print_commit(cli, _send(cli, feed, records, message))
 
 
 @group.command("delete", example="replicad pippin delete stock 1")
@@ -80,9 +80,7 @@ def put(
 @pass_cli
 def delete(cli: Cli, feed: str, record: str, message: str) -> None:
     """Remove a record. Its earlier values stay in the history."""
-    _print_commit(
-        cli, cli.client.call("pippin.delete", feed=feed, id=record, message=_text(message))
-    )
+    _print_commit(cli, cli.client.call("pippin.delete", feed=feed, id=record, message=message))
 
 
 @group.command(
@@ -191,13 +189,6 @@ def _items(cli: Cli, method: str, **params: Any) -> Iterator[Json]:
         yield from page["items"]
         if not (cursor := page["cursor"]):
             return
-
-
-def _text(message: str) -> str:
-    try:
-        return os.fsencode(message).decode()
-    except UnicodeError:
-        raise click.UsageError("The message is not UTF-8.") from None
 
 
 def _print_commit(cli: Cli, done: Json) -> None:

@@ -112,7 +112,7 @@ def read_commit(reader: Reader, version: int) -> Commit:
         _read_snapshot_end(reader, count)
     outline = Outline(is_snapshot, meta, parents, reader.take(SUM_SIZE))
     reader.close(start, "snapshot" if is_snapshot else "commit")
-    return Commit(outline, list(changes.values()), reader.data[start : reader.offset])
+    return Commit(outline, list(changes.values()), reader.since(start))
 
 
 def write_commit(outline: Outline, count: int, edits: Iterable[Edit]) -> Iterator[bytes]:
@@ -151,7 +151,7 @@ def _read_change(reader: Reader, commit_start: int, is_snapshot: bool) -> Change
     if operation == DELETE:
         return Change(DELETE, record)
     reader.expect(_ELEMENT_DATA if is_snapshot else _CHANGE_DATA)
-    offset, value = reader.offset + 8 - commit_start, reader.sized(8)
+    offset, value = reader.offset + 8 - commit_start, reader.value()
     found = element_sum(record, value)
     if found != reader.view(SUM_SIZE):
         raise Malformed(start, f"record {record} from here to {reader.offset} fails its checksum")

@@ -1,15 +1,17 @@
 """Whole files, and their names."""
 
 import re
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, TypeVar
 
 from .commit import Commit, read_commit
 from .header import LOG_FILE, SNAPSHOT_FILE, read_header
 from .reader import Malformed, Reader
-from .sums import Buffer
+
+T = TypeVar("T")
 
 SUFFIXES = (".pip", ".piplog")
+_GROWTH = 7
 _NAME = re.compile(r"(?:(.*)-)?ss([0-9]{1,18})(?:\.pip|-cl([0-9]{1,18})\.piplog)", re.I | re.S)
 
 
@@ -36,26 +38,49 @@ def parse_name(name: str) -> FileName | None:
 
 
 class PippinFile:
-    """Raises `Malformed`: for the header at once, and for the rest while iterating."""
+    """Reads its chunks once, and only as far as it must.
 
-    def __init__(self, data: Buffer) -> None:
-        reader = Reader(data)
-        self.type, self.version, self.header = read_header(reader)
-        self._data, self._start = data, reader.offset
+    Raises `Malformed`: for the header at once, and for the rest while iterating.
+    """
+
+    def __init__(self, chunks: Iterable[bytes]) -> None:
+        self._chunks = iter(chunks)
+        self._reader = Reader(b"")
+        self.type, self.version, self.header = self._read(read_header)
 
     def __iter__(self) -> Iterator[tuple[int, Commit]]:
         """The snapshot, or each commit, with its offset."""
-        reader = Reader(self._data, self._start)
         if self.type == SNAPSHOT_FILE:
-            snapshot = self._read(reader)
-            if reader.left:
-                raise Malformed(reader.offset, f"{reader.left:,} bytes follow the snapshot")
-            yield self._start, snapshot
-        while reader.left:
-            yield reader.offset, self._read(reader)
+            start, snapshot = self._reader.offset, self._read(self._commit)
+            if self._reader.left or self._load_more():
+                raise Malformed(self._reader.offset, "more bytes follow the snapshot")
+            yield start, snapshot
+        while self._reader.left or self._load_more():
+            yield self._reader.offset, self._read(self._commit)
 
-    def _read(self, reader: Reader) -> Commit:
+    def _commit(self, reader: Reader) -> Commit:
         start, commit = reader.offset, read_commit(reader, self.version)
         if commit.outline.is_snapshot != (self.type == SNAPSHOT_FILE):
             raise Malformed(start, "a snapshot belongs in a .pip file, and a commit in a .piplog")
         return commit
+
+    def _read(self, parse: Callable[[Reader], T]) -> T:
+        """No section states its size, so one that fails is tried again with more of the file."""
+        start = self._reader.offset
+        while True:
+            try:
+                return parse(self._reader)
+            except Malformed:
+                self._reader.offset = start
+                if not self._load_more():
+                    raise
+
+    def _load_more(self) -> bool:
+        offset, held = self._reader.offset, self._reader.left
+        pieces, added = [self._reader.peek(held)], 0
+        for chunk in self._chunks:
+            pieces.append(chunk)
+            if (added := added + len(chunk)) > _GROWTH * held:
+                break
+        self._reader = Reader(b"".join(pieces), offset)
+        return bool(added)

@@ -10,7 +10,6 @@ class Malformed(Invalid):
     def __init__(self, offset: int, reason: str) -> None:
         super().__init__(f"offset {offset}: {reason}")
         self.offset = offset
-        self.reason = reason
 
 
 def padded(data: bytes) -> bytes:
@@ -23,25 +22,33 @@ def shown(data: bytes) -> str:
 
 
 class Reader:
+    """`data` is the part of a file that starts at `offset`."""
+
     def __init__(self, data: Buffer, offset: int = 0) -> None:
-        self.data = memoryview(data)
         self.offset = offset
+        self._data = memoryview(data)
+        self._origin = offset
+        self._end = offset + len(data)
 
     @property
     def left(self) -> int:
-        return len(self.data) - self.offset
+        return self._end - self.offset
 
     def view(self, size: int) -> memoryview:
-        if size > self.left:
+        if self.offset + size > self._end:
             raise Malformed(self.offset, f"{size:,} bytes are needed, and {self.left:,} are left")
+        start = self.offset - self._origin
         self.offset += size
-        return self.data[self.offset - size : self.offset]
+        return self._data[start : start + size]
 
     def take(self, size: int) -> bytes:
         return bytes(self.view(size))
 
     def peek(self, size: int) -> bytes:
-        return bytes(self.data[self.offset : self.offset + size])
+        return bytes(self._data[self.offset - self._origin :][:size])
+
+    def since(self, start: int) -> memoryview:
+        return self._data[start - self._origin : self.offset - self._origin]
 
     def number(self, size: int) -> int:
         return int.from_bytes(self.view(size))
@@ -53,9 +60,9 @@ class Reader:
                 self.offset - len(marker), f"expected {shown(marker)}, found {shown(bytes(found))}"
             )
 
-    def sized(self, width: int) -> memoryview:
-        """A length of `width` bytes, that many bytes, and their padding."""
-        start, size = self.offset, self.number(width)
+    def value(self) -> memoryview:
+        """A 64-bit length, that many bytes, and their padding."""
+        start, size = self.offset, self.number(8)
         if size > self.left:
             raise Malformed(start, f"a length of {size:,} bytes runs past the end")
         data = self.view(size)
@@ -66,5 +73,5 @@ class Reader:
 
     def close(self, start: int, what: str) -> None:
         """Read the checksum of all that has been read since `start`."""
-        if checksum(self.data[start : self.offset]) != self.view(SUM_SIZE):
+        if checksum(self.since(start)) != self.view(SUM_SIZE):
             raise Malformed(start, f"the {what} from here to {self.offset} fails its checksum")

@@ -31,7 +31,3 @@ def meta_sum(
     """`partition` is the header's deprecated `PARTID`, or empty."""
     fixed = struct.pack(">4sIq", b"CNUM", number, timestamp)
     return checksum(b"".join((partition, fixed, *parents, text)))
-
-
-def xor(left: bytes, right: bytes) -> bytes:
-    return (int.from_bytes(left) ^ int.from_bytes(right)).to_bytes(SUM_SIZE)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from ...protocol.errors import Damaged, Refused
+from ...protocol.errors import Damaged, Invalid, Refused
 from ...protocol.ipfs_log import cid
 from ...protocol.ipfs_log.entry import MAX_LINKS
 from ...protocol.ipfs_log.manifest import Manifest
@@ -58,7 +58,11 @@ class PippinFeed(LogFeed):
         """Set records, or with None delete them, in one commit."""
         if not values:
             raise Refused("there are no records to commit")
-        if (size := len(message.encode())) > MAX_MESSAGE:
+        try:
+            size = len(message.encode())
+        except UnicodeEncodeError:
+            raise Invalid("the message is not valid Unicode") from None
+        if size > MAX_MESSAGE:
             raise Refused(f"a message of {size:,} bytes is over the limit of {MAX_MESSAGE:,}")
         if not self.writable:
             self.write([])  # refuses, and says whom to ask

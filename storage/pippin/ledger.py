@@ -18,6 +18,7 @@ from ...protocol.pippin.commit import Outline
 from ...protocol.pippin.meta import Meta
 from ...protocol.pippin.state import Place, Reach, State, Totals, Write
 from ...protocol.pippin.sums import MAX_ID, SUM_SIZE
+from ...protocol.ranges import END
 
 SCHEMA = """
 CREATE TABLE marks (feed INTEGER, name TEXT, body BLOB, PRIMARY KEY (feed, name)) WITHOUT ROWID;
@@ -132,22 +133,22 @@ class Ledger:
         (row,) = self._rows("WHERE feed = ? AND name = ?", name)
         return row
 
-    def rows_with_sum(self, prefix: bytes, last: bytes, limit: int = -1) -> list[Row]:
-        """The states whose sums are from `prefix` to `last`."""
+    def rows_with_sum(self, first: bytes, last: bytes, limit: int = -1) -> list[Row]:
+        """The states whose sums are from `first` to `last`."""
         query = "WHERE feed = ? AND statesum BETWEEN ? AND ? ORDER BY statesum LIMIT ?"
-        return list(self._rows(query, prefix, last, limit))
+        return list(self._rows(query, first, last, limit))
 
     def lines(self, start: int, stop: int) -> list[Row]:
         query = "WHERE feed = ? AND line >= ? AND line < ? ORDER BY line"
         return list(self._rows(query, start, stop))
 
-    def rows_before(self, weight: int, name: bytes, limit: int) -> list[Row]:
+    def rows_before(self, name: bytes, weight: int, limit: int) -> list[Row]:
         """Children before parents, in an order that every node agrees on."""
         query = (
             "WHERE feed = ? AND line IS NOT NULL AND (weight, name) < (?, ?)"
             " ORDER BY weight DESC, name DESC LIMIT ?"
         )
-        return list(self._rows(query, weight, name, limit))
+        return list(self._rows(query, min(weight, END), name, limit))
 
     def records_written(self, name: bytes, limit: int) -> Sequence[int]:
         query = "SELECT substr(records, 1, ?2) FROM states WHERE feed = ?1 AND name = ?3"
@@ -197,14 +198,15 @@ class Ledger:
         found = self._ask(f"{query} ORDER BY record LIMIT ?", start - _BIAS, limit)
         return [record + _BIAS for (record,) in found]
 
-    def writes_before(self, record: int, weight: int, name: bytes, limit: int) -> list[Write]:
+    def writes_before(self, record: int, name: bytes, weight: int, limit: int) -> list[Write]:
         """In the order of `rows_before`."""
         query = (
             f"SELECT {_WRITE} FROM writes CROSS JOIN states USING (feed, strand, step)"
             " WHERE feed = ? AND record = ? AND (weight, name) < (?, ?)"
             " ORDER BY weight DESC, name DESC LIMIT ?"
         )
-        return [_write(row) for row in self._ask(query, record - _BIAS, weight, name, limit)]
+        found = self._ask(query, record - _BIAS, min(weight, END), name, limit)
+        return [_write(row) for row in found]
 
     # Entries
 

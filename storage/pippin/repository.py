@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, groupby
 from pathlib import Path
 from typing import NamedTuple
@@ -12,11 +13,11 @@ from typing import NamedTuple
 from ...protocol.errors import Invalid, Refused
 from ...protocol.pippin.commit import Commit
 from ...protocol.pippin.files import SUFFIXES, FileName, PippinFile, parse_name
-from ...protocol.pippin.header import Header
+from ...protocol.pippin.header import Header, write_header
 from ...protocol.pippin.payload import Charter
 from ...protocol.pippin.reader import Malformed
-from ...protocol.pippin.sums import checksum
-from ..disk import Disk
+from ...protocol.pippin.sums import SUM_SIZE, checksum
+from ..disk import COPY_SIZE, Disk
 from ..feed import Progress
 from .history import History
 from .ledger import SCHEMA, Ledger
@@ -40,7 +41,7 @@ class Repository:
     """In the order of reading."""
 
     def root(self) -> tuple[Charter, bytes]:
-        """What the first snapshot fixes, and a hash of its file. Raises `Invalid`."""
+        """What the first snapshot fixes, and a hash of it. Raises `Invalid`."""
         name, path = self.files[0]
         if name.log >= 0:
             raise Invalid(
@@ -48,7 +49,8 @@ class Repository:
             )
         errors: list[str] = []
         for found in _read(name, path, errors.append):
-            return Charter(found.header, found.commit.outline.statesum), checksum(path.read_bytes())
+            identity = write_header(name.type, found.header) + found.commit.data[-SUM_SIZE:]
+            return Charter(found.header, found.commit.outline.statesum), checksum(identity)
         raise Invalid(errors[0])
 
     def read(self, report: Callable[[str], None], progress: Progress) -> Iterator[Found]:
@@ -97,9 +99,14 @@ def scratch_history(charter: Charter, entries: Path) -> Iterator[History]:
         yield History(Ledger(db, 0), charter, disk.file(entries))
 
 
+def _chunks(path: Path) -> Iterator[bytes]:
+    with path.open("rb") as file:
+        yield from iter(partial(file.read, COPY_SIZE), b"")
+
+
 def _read(name: FileName, path: Path, report: Callable[[str], None]) -> Iterator[Found]:
     try:
-        file = PippinFile(path.read_bytes())
+        file = PippinFile(_chunks(path))
         if file.type != name.type:
             raise Malformed(6, "a snapshot's name must end in .pip, and a log's in .piplog")
         for offset, commit in file:

@@ -21,6 +21,7 @@ Json = dict[str, Any]
 
 MIN_DIGITS = 4
 IDS_SHOWN = 100
+_NEWEST = b"", END
 _CURSOR = re.compile(r"((?:[0-9a-f]{2}){0,64}):([0-9]{1,20})")
 
 
@@ -99,36 +100,31 @@ def conflicts(history: History, at: str | None, cursor: str | None, limit: int) 
 
 def commits(history: History, cursor: str | None, limit: int) -> Json:
     """Newest first, from the merge of the tips if there are several."""
-    name, weight = _parse_cursor(cursor) if cursor else (b"", END)
-    rows = history.ledger.rows_before(min(weight, END), name, limit + 1)
+    last = _parse_cursor(cursor) if cursor else _NEWEST
     merges = [] if cursor else history.unlogged(history.current)[::-1]
-    rows = sorted([*merges, *rows], key=lambda row: (row.state.weight, row.state.name))[::-1]
-    # The cursor finds only logged states, so the first page has all the others.
-    limit = max([limit, *(at + 1 for at, row in enumerate(rows) if row.line is None)])
-    items: list[Json] = []
+    items = [_commit_with_ids(history, row) for row in merges]
     size = 0
-    for row in rows:
-        if len(items) >= limit or (size >= MIB and len(items) >= len(merges)):
-            last = rows[len(items) - 1].state
-            return _page(items, (last.name, last.weight))
-        ids = history.ledger.records_written(row.state.name, IDS_SHOWN)
-        items.append({**_commit(row), "changes": row.lineage.changes, "ids": list(ids)})
+    for row in history.ledger.rows_before(*last, limit + 1):
+        if len(items) >= limit or size >= MIB:
+            return _page(items, last)
+        items.append(_commit_with_ids(history, row))
         size += len(row.state.outline.meta.text)
+        last = row.state.name, row.state.weight
     return _page(items, None)
 
 
 def versions(history: History, record: int, cursor: str | None, limit: int) -> Json:
     """Every value that one record was given, on any branch, newest first."""
-    name, weight = _parse_cursor(cursor) if cursor else (b"", END)
-    writes = history.ledger.writes_before(record, min(weight, END), name, limit + 1)
+    last = _parse_cursor(cursor) if cursor else _NEWEST
     items: list[Json] = []
     size = 0
-    for write in writes:
+    for write in history.ledger.writes_before(record, *last, limit + 1):
         if len(items) == limit or size >= MIB:
-            last = history.ledger.at(writes[len(items) - 1].place)
-            return _page(items, (last.name, last.weight))
+            return _page(items, last)
         items.append(_version(history, record, write))
         size += write.size + len(items[-1]["message"])
+        state = history.ledger.at(write.place)
+        last = state.name, state.weight
     return _page(items, None)
 
 
@@ -154,6 +150,11 @@ def _commit(row: Row) -> Json:
         "entry": cid.to_text(state.name) if state.place else None,
         "writer": row.lineage.writer or None,
     }
+
+
+def _commit_with_ids(history: History, row: Row) -> Json:
+    ids = history.ledger.records_written(row.state.name, IDS_SHOWN)
+    return {**_commit(row), "changes": row.lineage.changes, "ids": list(ids)}
 
 
 def _version(history: History, record: int, write: Write) -> Json:

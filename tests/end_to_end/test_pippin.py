@@ -75,6 +75,7 @@ def test_the_commands(cluster, tmp_path):
         (1, "no record 99", "pippin", "get", "stock", "99"),
         (2, "whole number", "pippin", "get", "stock", "one"),
         (2, "ID and VALUE", "pippin", "put", "stock", "1"),
+        (2, "not valid Unicode", "pippin", "put", "stock", "1", "x", "-m", b"gr\xf6\xdfer"),
         (1, "pippin put", "append", "stock", "x"),
         (1, "pippin list", "cat", "stock"),
     ]:

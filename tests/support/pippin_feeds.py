@@ -57,7 +57,7 @@ def load_as_pippin_does(folder):
     newest = max(name.snapshot for name, _ in files if name.log < 0)
     states, parents = {}, set()
     for name, path in files:
-        for _, commit in PippinFile(path.read_bytes()) if name.snapshot >= newest else ():
+        for _, commit in PippinFile([path.read_bytes()]) if name.snapshot >= newest else ():
             outline = commit.outline
             found = {} if outline.is_snapshot else dict(states[outline.parents[0]])
             for operation, record, value in commit.edits():

@@ -25,7 +25,7 @@ def log(version=20160815):
 
 
 def rewritten(data):
-    file = PippinFile(data)
+    file = PippinFile([data])
     return write_header(file.type, file.header) + b"".join(commit.encode() for _, commit in file)
 
 
@@ -47,6 +47,14 @@ def test_every_version_is_read_and_the_newest_written(version):
     assert rewritten(log(version)) == log()
     snapshot = header(b"SS", version=version) + MERGE.snapshot(version)
     assert rewritten(snapshot) == header(b"SS") + MERGE.snapshot()
+
+
+@pytest.mark.parametrize("size", [1, 16, 100, 333])
+def test_a_file_may_come_in_chunks_of_any_size(size):
+    chunks = [log()[start : start + size] for start in range(0, len(log()), size)]
+    found = [(offset, commit.encode()) for offset, commit in PippinFile(chunks)]
+    commits = [state.commit() for state in (LEFT, RIGHT, MERGE)]
+    assert found == [(log().index(commit), commit) for commit in commits]
 
 
 def test_a_commit_gives_its_changes_and_metadata():
@@ -73,7 +81,7 @@ def test_header_blocks_of_every_form():
         )
     )
     data = header(b"SS", blocks) + ROOT.snapshot()
-    found = PippinFile(data).header
+    found = PippinFile([data]).header
     assert found.remarks == ["short", "a remark of two lines ω"]
     assert found.user_fields == [b"five\0", b"u" * 157]
     assert found.partition == b"12345678"
@@ -83,7 +91,7 @@ def test_header_blocks_of_every_form():
 @given(st.lists(st.integers(0, 600), max_size=4))
 def test_a_user_field_keeps_its_exact_length(sizes):
     written = Header("name", tuple(b"U" + b"\1" * size for size in sizes))
-    assert PippinFile(write_header(SNAPSHOT_FILE, written)).header == written
+    assert PippinFile([write_header(SNAPSHOT_FILE, written)]).header == written
 
 
 @pytest.mark.parametrize(
@@ -100,7 +108,7 @@ def test_a_user_field_keeps_its_exact_length(sizes):
         (header(b"SS") + Model({}, flags=1 << 14).snapshot(), "extension flag 14 is essential"),
         (header(b"SS") + Model({}, text=b"a\xff").snapshot(), "offset 113: the message isn't"),
         (header(b"SS") + LEFT.commit(), "a commit in a .piplog"),
-        (header(b"SS") + ROOT.snapshot() + b"\0", "1 bytes follow the snapshot"),
+        (header(b"SS") + ROOT.snapshot() + b"\0", "more bytes follow the snapshot"),
         (header(b"CL") + LEFT.commit().replace(b"ELT DEL\0", b"ELT MOVO"), "'ELT MOVO' is none"),
         (header(b"CL") + MERGE.commit().replace(b"MERGE\2", b"MERGE\1"), "at least 2 parents"),
         (
@@ -113,7 +121,7 @@ def test_a_user_field_keeps_its_exact_length(sizes):
 )
 def test_what_cannot_be_understood_stops_us_by_name(data, message):
     with pytest.raises(Malformed, match=message):
-        list(PippinFile(data))
+        list(PippinFile([data]))
 
 
 def test_inessential_flags_and_their_data_are_carried_along():
@@ -142,7 +150,7 @@ def test_every_changed_byte_is_found_near_where_it_is(data):
         for bit in (1, 0x80):
             changed = data[:offset] + bytes([data[offset] ^ bit]) + data[offset + 1 :]
             with pytest.raises(Malformed) as caught:
-                list(PippinFile(changed))
+                list(PippinFile([changed]))
             assert abs(caught.value.offset - offset) < longest_section
 
 

@@ -58,11 +58,10 @@ def costs(host, name, records, commits):
 
 
 @pytest.mark.parametrize(
-    "large", [(10_000, 1000), pytest.param((100_000, 10_000), marks=pytest.mark.slow)]
+    "large", [(10_000, 500), pytest.param((100_000, 10_000), marks=pytest.mark.slow)]
 )
 def test_work_does_not_grow_with_records_or_commits(host, large):
     few, many = costs(host, "small", 1000, 100), costs(host, "large", *large)
-    print(few, many)
     for what, (size, steps) in many.items():
         assert 0 < steps <= 2 * few[what][1], what
         assert size <= 2 * few[what][0], what

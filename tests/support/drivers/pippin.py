@@ -25,20 +25,18 @@ def _id_of(value):
 
 
 class PippinDriver(Driver):
+    """The values of one write are one commit, and so one entry."""
+
     name = "pippin"
     can_clear = False
     can_be_partial = False
 
     def write(self, feed, values):
-        for value in values:
-            feed.commit({_id_of(value): value})
+        feed.commit({_id_of(value): value for value in values})
 
     def values(self, feed):
-        if not feed.manifest:
-            return []
-        commits = reversed(all_items(feed, views.commits))
-        records = {item["id"]: item["text"] for item in all_items(feed, views.records, at=None)}
-        return [records[record].encode() for commit in commits for record in commit["ids"]]
+        items = all_items(feed, views.records, at=None) if feed.manifest else []
+        return [item["text"].encode() for item in items]
 
     def write_request(self, feed_name, values):
         records = [{"id": _id_of(value), "text": value.decode()} for value in values]
@@ -56,7 +54,7 @@ class PippinDriver(Driver):
         ]
         lines = '{"id": 1, "value": {"a": [1.5]}}\r\n{"id": "0x2", "base64": "AAE="}\n'
         return {
-            "file": (lambda data: list(PippinFile(data)), files),
+            "file": (lambda data: list(PippinFile([data])), files),
             "commit": (parse_commit, [root.snapshot(), *commits]),
             "payload": (
                 parse_payload,
