@@ -47,6 +47,7 @@ class PippinFeed(LogFeed):
         self._charter: Charter | None = None
         self._mirror: Mirror | None = None
         self._indexed_to: int | None = None
+        self._is_storing = False
         self._totals: Mapping[str, object] = {}
         # A full disk mustn't keep the records from being read. The next write tries again.
         with contextlib.suppress(OSError):
@@ -76,6 +77,8 @@ class PippinFeed(LogFeed):
         joins = max(0, len(self.heads()) - 2) // (MAX_LINKS - 1)
         name = self.append_payloads([*[NOTHING] * joins, *payloads])[-1]
         self._derive()
+        if not self.look(lambda history: history.ledger.row_named(name)):
+            raise Damaged("the commit didn't apply, so the index is wrong")
         return {**self._totals, "entry": cid.to_text(name), "changes": len(values)}
 
     def look(self, view: Callable[[History], T]) -> T:
@@ -89,6 +92,10 @@ class PippinFeed(LogFeed):
     def describe(self) -> Mapping[str, object]:
         return {**super().describe(), **self._totals}
 
+    def lacks(self, ranges: Ranges) -> bool:
+        """So that `wait` returns only once the Pippin files have what arrived."""
+        return super().lacks(ranges) or self._is_storing
+
     def check(self, want: Want, part: memoryview) -> Checked:
         checked = super().check(want, part)
         if isinstance(checked.content, Manifest):
@@ -96,8 +103,12 @@ class PippinFeed(LogFeed):
         return checked
 
     def store(self, want: Want, parts: Sequence[Checked]) -> bool:
-        progressed = super().store(want, parts)
-        self._derive()
+        self._is_storing = True
+        try:
+            progressed = super().store(want, parts)
+            self._derive()
+        finally:
+            self._is_storing = False
         return progressed
 
     def append(self, values: Sequence[bytes]) -> None:

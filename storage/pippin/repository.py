@@ -118,29 +118,31 @@ def _read(name: FileName, path: Path, report: Callable[[str], None]) -> Iterator
 def _check_volume(history: History, commits: Iterator[Found], errors: list[str]) -> Iterator[Found]:
     """A snapshot and its logs. Several programs may have written these, each its own log."""
     waiting: dict[bytes, list[Found]] = defaultdict(list)
-    for arrived in commits:
-        ready = [arrived]
+
+    def take(ready: list[Found], needed: slice) -> Iterator[Found]:
         while ready:
             found = ready.pop()
+            outline = found.commit.outline
+            parents = () if outline.is_snapshot else outline.parents[needed]
             try:
-                if missing := _missing_parent(history, found.commit):
-                    waiting[missing].append(found)
+                if missing := [each for each in parents if not history.with_sum(each.hex())]:
+                    waiting[missing[0]].append(found)
                 elif _add(history, found):
                     yield found
-                    ready += waiting.pop(found.commit.outline.statesum, ())
+                    ready += waiting.pop(outline.statesum, ())
             except (Invalid, Refused) as error:
                 errors.append(found.error(error))
+
+    for arrived in commits:
+        yield from take([arrived], slice(None))
+    # A merge needs only its first parent: the logs of the others may have been pruned.
+    late = [found for group in waiting.values() for found in group]
+    waiting.clear()
+    yield from take(late[::-1], slice(1))
     # After one fault, all that descends from it would only repeat the news.
-    for missing, (found, *_) in waiting.items():
-        if not errors:
-            errors.append(found.error(f"its parent {missing.hex()} is in none of the files"))
-
-
-def _missing_parent(history: History, commit: Commit) -> bytes | None:
-    outline = commit.outline
-    if outline.is_snapshot or history.with_sum(outline.parents[0].hex()):
-        return None
-    return outline.parents[0]
+    if waiting and not errors:
+        missing, (found, *_) = next(iter(waiting.items()))
+        errors.append(found.error(f"its parent {missing.hex()} is in none of the files"))
 
 
 def _add(history: History, found: Found) -> bool:

@@ -7,6 +7,7 @@ import pytest
 
 from replicad.protocol.errors import Damaged, Refused
 from replicad.protocol.pippin import payload
+from replicad.protocol.ranges import EVERYTHING
 from replicad.storage.pippin import mirror, views
 from replicad.storage.pippin.kind import KIND
 from support.drivers.pippin import all_items
@@ -241,6 +242,16 @@ def test_a_log_deleted_under_a_running_node_is_written_again(host):
     assert feed.verify(no_progress).errors == ["data-ss0-cl0.piplog: offset 0: the file is missing"]
     feed.commit({2: b"two"})
     assert_sound(feed, a.folder())
+
+
+def test_a_follower_is_not_done_before_its_pippin_files_are(host, tmp_path):
+    _, (feed,), blueprint = writers(host, "a")
+    feed.commit({1: b"one"})
+    disk, lacking = PowerLossDisk(tmp_path / "b"), []
+    follower = host("b", disk=disk).follow(KIND, blueprint)
+    disk.on_boundary = lambda: follower.length and lacking.append(follower.lacks(EVERYTHING))
+    pull(follower, feed)
+    assert (set(lacking), follower.lacks(EVERYTHING)) == ({True}, False)
 
 
 def test_a_power_cut_at_any_point_with_an_index_of_any_age(host, tmp_path, short_logs):

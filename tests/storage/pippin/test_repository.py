@@ -43,6 +43,13 @@ def test_a_commit_may_follow_one_in_a_later_log(tmp_path):
     assert check(tmp_path) == ([ROOT.sum, LEFT.sum, child.sum], [])
 
 
+def test_a_merge_waits_for_its_other_parent_if_that_is_anywhere(tmp_path):
+    write_repository(tmp_path, ROOT, [LEFT, MERGE])
+    assert check(tmp_path) == ([ROOT.sum, LEFT.sum, MERGE.sum], [])
+    (tmp_path / "stock-ss0-cl1.piplog").write_bytes(header(b"CL") + RIGHT.commit())
+    assert check(tmp_path) == ([ROOT.sum, LEFT.sum, RIGHT.sum, MERGE.sum], [])
+
+
 def test_a_changed_byte_in_any_of_pippins_files_is_reported_once_with_its_place(vectors, tmp_path):
     copy = shutil.copytree(
         vectors / "pippin/20160815", tmp_path / "copy", copy_function=shutil.copyfile
