@@ -141,7 +141,7 @@ class Uploads:
             self.cancel(request_id)
         data = b"".join(frames)
         # A small answer may pass other feeds' bulk, but never its own feed's.
-        queued = lane.last_sent and not lane.last_sent.is_set()
+        queued = lane.last_sent is not None and not lane.last_sent.is_set()
         if job.done and len(data) <= _SMALL and not queued:
             self._connection.send_encoded(data)
         else:

@@ -195,6 +195,10 @@ class Feed(ABC, Generic[OfferT, CheckedT]):
     def lacks(self, ranges: Ranges) -> bool:
         """Whether an entry in `ranges`, or an attachment of one, is known to exist but not held."""
 
+    def lacks_entries(self, ranges: Ranges) -> bool:
+        """Like `lacks`, without regard to attachments."""
+        return self.lacks(ranges)
+
     @abstractmethod
     def is_behind(self, offer: OfferT) -> bool:
         """Whether the peer has a head that this node has yet to take."""

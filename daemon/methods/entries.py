@@ -90,7 +90,7 @@ async def cat(call: Call, params: Cat) -> Json:
                 await _wait_for(replica, ranges, forever=False)
         except Refused as error:
             # What is held stays readable. Only a hole in it is an error, once it is reached.
-            if not replica.known or replica.feed.lacks(ranges):
+            if not replica.known or replica.feed.lacks_entries(ranges):
                 shortfall = error
         pages = await replica.run(partial(replica.feed.read, ranges, params.details))
         count = await _send_pages(call, replica, pages, params, ranges)
@@ -150,7 +150,7 @@ async def _wait_for(replica: Replica, ranges: Ranges, *, forever: bool) -> None:
 
     def here() -> bool:
         reached = not replica.behind or not any(map(replica.feed.is_behind, offers))
-        return replica.known and reached and not replica.feed.lacks(ranges)
+        return replica.known and reached and not replica.feed.lacks_entries(ranges)
 
     await replica.fetch(here, lambda: f"feed {replica.name}: {replica.why_incomplete()}")
 
@@ -162,7 +162,7 @@ async def _send_pages(
     while True:
         offer = replica.offer
         complete = replica.link.kind.single_writer and feed.length >= ranges.stop
-        complete = complete and not feed.lacks(ranges)
+        complete = complete and not feed.lacks_entries(ranges)
         if page := await replica.run(partial(next, pages)):
             count += len(page)
             call.progress(count, ranges.within(0, feed.length).count)

@@ -4,6 +4,7 @@ import contextlib
 import socket
 import time
 from dataclasses import replace
+from functools import partial
 
 import pytest
 
@@ -67,6 +68,10 @@ def test_a_changed_block_proof_signature_or_head_is_refused(cluster, tmp_path):
     assert b.connect(honest).cat("f") == VALUES[5:20]
 
 
+def shout(part):
+    return part.replace(b"value", b"VALUE")
+
+
 def test_lies_about_any_kind_are_refused_and_freeze_nothing(cluster, tmp_path):
     b, honest = cluster.nodes("b", "honest")
     links = []
@@ -75,9 +80,7 @@ def test_lies_about_any_kind_are_refused_and_freeze_nothing(cluster, tmp_path):
         links.append(b.client.follow(link, kind)["link"])
         with FakePeer(b, kind) as liar:
             liar.offer(link, feed.offer())
-            liar.in_background(
-                lambda p: p.answer(link, feed, lambda x: x.replace(b"value", b"VALUE"))
-            )
+            liar.in_background(partial(FakePeer.answer, link=link, feed=feed, alter=shout))
             eventually(lambda: any(e["peer"] == liar.id for e in b.logged("peer dropped")))
         with FakePeer(b, kind) as liar:
             liar.send(wire.Fork(liar.token(link), feed.offer()))
