@@ -13,10 +13,9 @@ def to_cbor(text: str) -> bytes:
     try:
         value = json.loads(text, object_pairs_hook=_read_map, parse_constant=_refuse_constant)
     except json.JSONDecodeError as error:
-        raise Invalid(
-            f"not DAG-JSON: {error.msg} at line {error.lineno}, column {error.colno}"
-            ' (text needs quotes, as in "hello")'
-        ) from None
+        hint = ' (text needs quotes, as in "hello")' if text[error.pos :][:1].isalpha() else ""
+        place = f"line {error.lineno}, column {error.colno}"
+        raise Invalid(f"not DAG-JSON: {error.msg} at {place}{hint}") from None
     except RecursionError:
         raise Invalid(f"a value is nested deeper than the limit of {dagcbor.MAX_DEPTH}") from None
     except ValueError:

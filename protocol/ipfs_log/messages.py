@@ -1,6 +1,6 @@
 """Offers, requests and parts. docs/kinds/ipfs-log.md describes each field."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from hashlib import sha256
 from itertools import pairwise
@@ -28,7 +28,7 @@ _Id = Annotated[bytes, msgspec.Meta(min_length=ID_SIZE, max_length=ID_SIZE)]
 _Edges = Annotated[list[Count], msgspec.Meta(max_length=2 * MAX_OFFERED_RANGES)]
 
 
-class _WireOffer(msgspec.Struct):
+class _WireOffer(msgspec.Struct, omit_defaults=True):
     manifest: bool
     length: Count
     have: Count
@@ -38,6 +38,7 @@ class _WireOffer(msgspec.Struct):
     more_heads: bool
     complete: bool
     grants: Annotated[bytes, msgspec.Meta(max_length=MAX_OFFERED_GRANTS * GRANT_ID_SIZE)]
+    proven: bytes = b""
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,8 @@ class Offer:
     """Whether every parent of every entry is held."""
     grants: frozenset[bytes]
 
-    def encode(self) -> bytes:
+    def encode(self, proven: Collection[bytes] = ()) -> bytes:
+        """`proven` are the CIDs of entries that are held in memory only."""
         return cbor.encode(
             _WireOffer(
                 self.manifest,
@@ -67,6 +69,7 @@ class Offer:
                 self.more_heads,
                 self.complete,
                 b"".join(sorted(self.grants)[:MAX_OFFERED_GRANTS]),
+                set_id(proven) if proven else b"",
             )
         )
 
@@ -141,7 +144,7 @@ def grant_id(name: bytes) -> bytes:
     return name[-GRANT_ID_SIZE:]
 
 
-def credentials_id(names: Iterable[bytes]) -> bytes:
+def set_id(names: Iterable[bytes]) -> bytes:
     return sha256(b"".join(sorted(names))).digest()[:ID_SIZE]
 
 

@@ -1,7 +1,7 @@
-"""The newest entry of a partial copy that doesn't select it.
+"""The newest entry of a copy that doesn't select it, or is far from reaching it.
 
-It shows how long the log is, and is the parent of what this node appends. It has a small CAR of
-its own, so that the log's file doesn't grow by every head that goes by.
+It shows how long the log is, and is the parent of what a partial copy appends. It has a small CAR
+of its own, so that the log's file doesn't grow by every head that goes by.
 """
 
 from dataclasses import replace
@@ -32,6 +32,11 @@ def save_beyond(log: Log, verified: Verified) -> None:
     blocks = [(name, credential.block) for name, credential in verified.credentials.items()]
     content = car.header([entry.cid]) + car.join([*blocks, (entry.cid, entry.block)])
     log.context.disk.write_file(log.context.folder / FILE, content)
+
+
+def drop_beyond(log: Log) -> None:
+    log.context.disk.remove(log.context.folder / FILE)
+    log.holdings = replace(log.holdings, beyond=None)
 
 
 def read_beyond(log: Log, folder: Path) -> Verified | None:

@@ -107,7 +107,9 @@ class LogFeed(Feed[Offer, Checked]):
         return {"writers": writers, "clock": holdings.known.stop - 1 if holdings.known else None}
 
     def offer(self) -> bytes:
-        return self._log.holdings.encoded_offer
+        holdings = self._log.holdings
+        proven = [name for name, found in list(self._fetcher.sought.items()) if found]
+        return holdings.offer.encode(proven) if proven else holdings.encoded_offer
 
     def read_offer(self, data: bytes) -> Offer:
         return messages.read_offer(data)
@@ -163,9 +165,6 @@ class LogFeed(Feed[Offer, Checked]):
             return None
         identities = {auth: credential.block for auth, credential in found.credentials.items()}
         return reading.present(found.entries[0], found.entries[0].clock or 0, identities)
-
-    def has_found(self, name: str) -> bool:
-        return self._fetcher.sought.get(cid.parse(name, "an entry's id")) is not None
 
     def stop_seeking(self, name: str) -> None:
         with contextlib.suppress(Invalid):

@@ -15,7 +15,7 @@ from ...protocol.ipfs_log.summary import MAX_SIZE, Span, size_of
 from ...protocol.ipfs_log.verifier import Verified
 from ...protocol.ranges import EVERYTHING, NOTHING, Ranges
 from ..feed import Claim, Want
-from .beyond import note_beyond
+from .beyond import drop_beyond, note_beyond
 from .log import Log
 from .spans import finer_spans
 
@@ -23,6 +23,7 @@ T = TypeVar("T")
 
 _HEADS_KEPT = 64 * messages.MAX_OFFERED_HEADS
 _OFFERS_KEPT = 256
+_FAR = 64  # entries behind a peer, from which a transfer may well be cut short
 _FOCUS_ANSWERS = 16  # whole answers that finer spans outlive, in case their peer comes back
 
 
@@ -62,6 +63,8 @@ class Fetcher:
         """By fingerprint, the clocks in which an offer has nothing more to give."""
         self._floor = (b"", b"")
         """A fingerprint, and the key below which its spans have been worked through."""
+        self._unreached = b""
+        """A head that its own peer couldn't lead up to."""
         self._focus_left = 0
         self._rewrites = log.rewrites
         log.on_added = self._note_added
@@ -123,8 +126,7 @@ class Fetcher:
         for name, arrived in list(self.sought.items()):
             if not arrived and (found := want(Request("path", entry=name), name)):
                 return found
-        is_beyond = self._is_longer(offer) and clock_in(offer.heads[0]) not in wanted
-        if is_beyond and (found := want(Request("newest", last=last))):
+        if self._needs_newest(offer, wanted) and (found := want(Request("newest", last=last))):
             return found
         verdicts = self._verdicts(offer, wanted)
         if None in verdicts and False not in verdicts:
@@ -138,6 +140,14 @@ class Fetcher:
     def _is_longer(self, offer: Offer) -> bool:
         top = self._log.holdings.known.stop
         return any(clock_in(head) >= top and not self._has.get(head) for head in offer.heads[:1])
+
+    def _needs_newest(self, offer: Offer, wanted: Ranges) -> bool:
+        """Without it, a copy that stops short would take itself for complete."""
+        if self.is_whole or not self._is_longer(offer):
+            return False
+        holdings, head = self._log.holdings, offer.heads[0]
+        lead = min(offer.have - holdings.have, clock_in(head) - holdings.known.stop)
+        return clock_in(head) not in wanted or (lead >= _FAR and head != self._unreached)
 
     def _verdicts(self, offer: Offer, clocks: Ranges) -> set[bool | None]:
         """Whether the peer's heads in `clocks` are held, with None for those not looked up."""
@@ -232,7 +242,10 @@ class Fetcher:
         claimed = [entry.clock for entry in verified.entries if entry.clock is not None]
         if clocks != EVERYTHING and not all(clock in clocks for clock in claimed):
             raise Invalid("the peer sent entries that weren't asked for")
+        beyond = self._log.holdings.beyond
         placement = self._log.add(verified, may_dangle)
+        if beyond and not self._log.holdings.beyond:
+            drop_beyond(self._log)
         self._forget_if_rewritten()
         if placement.wrong and offer.complete:  # a partial copy may not be able to tell
             raise Invalid(next(iter(placement.wrong.values())))
@@ -267,6 +280,10 @@ class Fetcher:
                 self._log.focus(None)
         if self._floor[0] == fingerprint:
             self._floor = (b"", b"")
+        beyond = self._log.holdings.beyond
+        if beyond and beyond in errand.offer.heads and clock_in(beyond) in errand.clocks:
+            self._unreached = beyond
+            drop_beyond(self._log)
         self._look_up(errand.offer)
         before = self._settled.get(fingerprint, NOTHING)
         if not errand.is_sound or not errand.clocks - before:

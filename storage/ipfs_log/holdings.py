@@ -22,7 +22,7 @@ class Credentials:
         self.grants = {c.grantee: name for name, c in sorted(by_cid.items()) if c.grantee}
         """A grant's CID, by the writer that it names."""
         self.grant_ids = frozenset(messages.grant_id(n) for n, c in by_cid.items() if c.grantee)
-        self.id = messages.credentials_id(by_cid)
+        self.id = messages.set_id(by_cid)
 
     def in_order(self) -> list[tuple[bytes, bytes]]:
         """All the blocks, with identities before the grants that need them."""

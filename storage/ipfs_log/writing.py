@@ -130,12 +130,20 @@ class Writer:
     def _heads(self, limit: int, wanted: Ranges) -> list[bytes]:
         holdings = self._log.holdings
         heads = self._log.catalog.heads(limit)
+        # A head whose parents should be here and aren't may never prove its clock.
         if holdings.totals.gap is not None:
-            # A head whose parent should be here and isn't may never prove its clock.
             dangling = self._log.catalog.dangling()
-            sound = [h for h in heads if h not in dangling or not wanted.covers(0, clock_in(h))]
-            heads = sound or heads
-        return [holdings.beyond, *heads] if holdings.beyond else heads
+            heads = [
+                head
+                for head in heads
+                if head not in dangling
+                or not wanted.covers(0, clock_in(head))
+                or self._log.entry(head).auth == self._identity.cid
+            ] or heads
+        beyond = holdings.beyond
+        if beyond and not (heads and wanted.covers(0, clock_in(beyond))):
+            return [beyond, *heads]
+        return heads
 
     def _ancestors(self, head: bytes) -> dict[int, bytes]:
         """The CIDs, by clock, of a head and of the entries that its child should ref."""

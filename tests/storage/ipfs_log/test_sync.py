@@ -1,5 +1,6 @@
 import random
 import shutil
+from dataclasses import replace
 
 import pytest
 
@@ -26,7 +27,8 @@ class Counting:
     def answer(self, request, asker):
         for part in self._answer(request, asker):
             blocks = messages.read_part(memoryview(part))[1]
-            self.sent += sum(b"payload" in b and b"replicad/grant" not in b for _, b in blocks)
+            if messages.read_request(request).ask in ("entries", "path"):
+                self.sent += sum(b"payload" in b and b"replicad/grant" not in b for _, b in blocks)
             yield part
 
 
@@ -407,3 +409,27 @@ def test_copies_with_any_selections_end_with_just_what_they_select(nodes, seed):
         assert feeds[name].have == len(expected)
         assert not feeds[name].lacks(wanted[name])
         assert not feeds[name].is_behind(feeds[name].read_offer(nodes.a.offer()))
+
+
+def test_a_clone_that_is_cut_short_knows_it_and_resumes(nodes):
+    nodes.a.append(lines(300))
+    c, parts = nodes.follow("c"), iter(range(4))
+
+    with pytest.raises(StopIteration):
+        pull(c, nodes.a, budget=20_000, alter=lambda part: (next(parts), part)[1])
+    c = nodes.restart("c")
+    assert 0 < c.have < c.length == 300 and c.lacks(EVERYTHING)
+    peer, missing = Counting(nodes.a), 300 - c.have
+    pull(c, peer)
+    assert peer.sent == missing
+    assert [file.name for file in nodes.host("c").folder().iterdir()] == ["log.car"]
+
+
+def test_a_far_head_that_its_peer_cannot_lead_up_to_is_forgotten(nodes):
+    b = Author("b", nodes.a.manifest)
+    nodes.a.append(lines(3))
+    peer = ScriptedPeer([b.identity], [b.entry("far", 1000, [(cid.cid_of(b"nowhere"), b"")])])
+    boast = replace(messages.read_offer(peer.offer()), have=1001)
+    peer.offer = boast.encode
+    assert pull(nodes.a, peer).requests == 2
+    assert nodes.a.length == 3 and not nodes.a.lacks(EVERYTHING)
