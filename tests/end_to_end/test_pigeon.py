@@ -206,7 +206,6 @@ def test_one_message_from_the_middle_and_then_all(shared, length):
     b.wait(name, length=length)
     assert b.cat(name) == [b"%0100d" % middle]
     moved, size = b.feed(name)["have"], b.peer(a)["bytes_in"] - before
-    print(f"{moved} messages in {size} bytes")
     assert moved <= 60
     assert size < 460 * moved + OFFERS
     assert b.client.verify(name)["ok"]
@@ -219,7 +218,7 @@ def test_bundles_and_tcp_mix_and_move_no_message_twice(cluster, tmp_path):
     a, b, c = cluster.nodes("a", "b", "c")
     link = a.client.create("log", "pigeon")["link"]
     a.client.create("second", "pigeon")
-    a.client.create("other kind")
+    a.client.create("other-kind")
     fill(a, "log", 0, 200)
     fill(a, "second", 0, 5)
     a.run("export", "--all", tmp_path / "week1")
@@ -237,7 +236,6 @@ def test_bundles_and_tcp_mix_and_move_no_message_twice(cluster, tmp_path):
     fill(a, "log", 300, 350)
     c.connect(a)
     b.wait(link, length=350)
-    print(c.peer(a), messages.stat().st_size - old_size)
     assert 0 < c.peer(a)["bytes_in"] - (messages.stat().st_size - old_size) < OFFERS
     assert a.peer(c)["bytes_in"] < OFFERS
     assert files_in(c.feed_folder("log")) == files_in(a.feed_folder("log"))

@@ -1,5 +1,7 @@
 import random
 import shutil
+from functools import reduce
+from operator import or_
 
 import pytest
 
@@ -216,3 +218,23 @@ def test_a_huge_signed_depth_costs_a_small_request(copy):
     feed = copy().feed
     offer = feed.read_offer(sync.write_offer(head, Ranges.span(0, head.depth + 1), False, {}))
     assert sync.read_request(feed.plan(offer, Claim()).request).depths.count < 5000
+
+
+def test_a_mesh_of_50_sends_each_node_each_message_once(copy):
+    rng = random.Random(6)
+    nodes = [copy() for _ in range(50)]
+    peers = {node: [nodes[at - 1], *rng.sample(nodes, 4)] for at, node in enumerate(nodes)}
+    flights = {node: [] for node in nodes}
+    received, length = 0, 60
+    while any(node.feed.have < length for node in nodes):
+        nodes[0].take(MESSAGES[: min(length, nodes[0].feed.length + rng.randint(1, 12))])
+        for node in rng.sample(nodes, len(nodes)):
+            for peer in peers[node]:
+                taken = reduce(or_, (want.claim for want, _ in flights[node]), Claim())
+                if want := plan(node, peer, taken):
+                    flights[node].append((want, list(peer.feed.answer(want.request, ASKER))))
+            if flights[node] and rng.random() < 0.5:
+                want, parts = flights[node].pop(rng.randrange(len(flights[node])))
+                received += sum(part.count(b"\nsignature ") for part in parts)
+                deliver(node, want, parts)
+    assert 1 <= received / (49 * length) < 1.1
