@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from ..errors import Invalid
 from ..keys import SIGNATURE_SIZE, PublicKey, first_bad_signature
-from ..text import decode_text
+from ..text import as_utf8
 from .heads import Head
 from .items import InclusionProof, SignedChecksum, SignedTreeHead, split
 from .verifier import check_run
@@ -96,17 +96,18 @@ def check_proof(log: PublicKey, data: bytes) -> Proof:
 
 def _words(data: bytes) -> list[str]:
     try:
-        # DOS tools end a text with Ctrl-Z, and editors leave byte-order marks where they paste.
-        return re.sub("[\x1a\ufeff]", " ", decode_text(data)).lower().split()
+        text = b"".join(as_utf8([data])).decode(errors="replace")
     except Invalid:
         return []
+    # DOS tools end a text with Ctrl-Z, and editors leave byte-order marks where they paste.
+    return re.sub("[\x1a\ufeff]", " ", text).lower().split()
 
 
 def _read_sections(data: bytes) -> dict[str, bytes]:
     if len(data) > MAX_PROOF_FILE:
         raise Invalid(f"this is not a proof: it has over {MAX_PROOF_FILE:,} bytes")
     words = _words(data)
-    if words[:3] != _TITLE.split() or len(words) < 4:
+    if words[:3] != _TITLE.split() or len(words) < 4 or not words[3].isdecimal():
         raise Invalid(f"this is not a proof: it doesn't start with '{_TITLE} {_VERSION}'")
     if words[3] != _VERSION:
         raise Invalid(f"the proof has version {words[3][:20]!r}: it needs a newer replicad")

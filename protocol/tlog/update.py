@@ -38,7 +38,8 @@ class Update:
         self._held = state.held
         self._roots = dict(state.roots)
         self._doubts = dict(state.doubts)
-        self._tree = Tree(lambda span: self.nodes.get(span) or stored.lookup(span))
+        nodes = self.nodes  # through `self`, a cycle would keep every batch until a full collection
+        self._tree = Tree(lambda span: nodes.get(span) or stored.lookup(span))
 
     @property
     def size(self) -> int:
@@ -158,7 +159,7 @@ class Update:
             raise Damaged(str(error)) from None
 
     def _join(self, bridge: Bridge) -> None:
-        self.nodes |= bridge.nodes
+        self.nodes.update(bridge.nodes)
         if bridge.proof.old_size:
             self._roots[bridge.proof.old_size] = bridge.old_root
         self._roots[bridge.proof.new_size] = bridge.new_root

@@ -54,8 +54,9 @@ def test_no_digit_can_be_changed():
         (TEXT[:-2].encode(), "cut short"),
         ((TEXT + "leaf:").encode(), "two sections"),
         ((TEXT + "regards").encode(), "hex digits"),
+        (TEXT.encode() + b"caf\xe9", "'caf.' where"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_other_files_get_a_clear_error(data, cause):
     with pytest.raises(Invalid, match=cause):

@@ -1,3 +1,4 @@
+import gc
 import random
 
 import pytest
@@ -5,6 +6,7 @@ import pytest
 from replicad.protocol.errors import Forked, Invalid, Refused
 from replicad.protocol.ranges import NOTHING, Ranges
 from replicad.protocol.tlog.messages import Query
+from replicad.protocol.tlog.verifier import Run
 from replicad.storage.feed import Claim
 from replicad.storage.tlog.demands import Search
 from replicad.storage.tlog.kind import KIND
@@ -23,6 +25,17 @@ def test_a_clone_has_the_same_files(net):
             net.folder("log") / name
         ).read_bytes()
     assert pull(follower, net.log).requests == pull(net.log, follower).requests == 0
+
+
+def test_stored_leaves_leave_memory_without_the_garbage_collector(net):
+    gc.collect()
+    gc.disable()
+    try:
+        grow(net.log, 5)
+        pull(net.open("follower"), net.log)
+        assert not any(type(thing) is Run for thing in gc.get_objects())
+    finally:
+        gc.enable()
 
 
 def test_cat_gives_lines_of_sha256sum_that_a_name_cannot_forge(net):
