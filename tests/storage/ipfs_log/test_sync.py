@@ -1,6 +1,8 @@
 import random
 import shutil
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 
 import pytest
 
@@ -9,7 +11,7 @@ from replicad.protocol.ipfs_log import cid, dagcbor, messages, summary
 from replicad.protocol.ipfs_log.entry import MAX_LINKS
 from replicad.protocol.limits import MAX_ENTRY
 from replicad.protocol.ranges import END, EVERYTHING, NOTHING, Ranges
-from replicad.storage.feed import Claim
+from replicad.storage.feed import Asker, Claim
 from support.feeds import key_of, payloads, pull
 from support.ipfs_log_samples import Author, ScriptedPeer, rewrapped
 
@@ -433,3 +435,33 @@ def test_a_far_head_that_its_peer_cannot_lead_up_to_is_forgotten(nodes):
     peer.offer = boast.encode
     assert pull(nodes.a, peer).requests == 2
     assert nodes.a.length == 3 and not nodes.a.lacks(EVERYTHING)
+
+
+@pytest.mark.parametrize("size", [6, pytest.param(50, marks=pytest.mark.slow)])
+def test_a_mesh_with_many_requests_in_flight_gets_each_entry_about_once(nodes, size):
+    rng = random.Random(size)
+    writers = [f"n{number}" for number in range(5)]
+    for name in writers:
+        nodes.a.grant(key_of(name).public)
+    feeds = [nodes.follow(f"n{number}", nodes.a) for number in range(size)]
+    peers = [Counting(feed) for feed in feeds]
+    links = [(at, (at + step) % size) for at in range(size) for step in (1, -1, 2, 7)]
+    asker, flights, written = Asker(key_of("asker").public, lambda: 4000), [], 0
+    while written < 60 or flights:
+        if written < 60 and rng.random() < 5 / size:
+            rng.choice(feeds[:5]).append(lines(2, str(written)))
+            written += 2
+        elif flights:
+            at, want, parts = flight = rng.choice(flights)
+            if part := next(parts, None):
+                feeds[at].store(want, [feeds[at].check(want, memoryview(part))])
+            else:
+                flights.remove(flight)
+        offers = [feed.read_offer(feed.offer()) for feed in feeds]
+        for at, other in links:
+            taken = reduce(or_, (want.claim for to, want, _ in flights if to == at), Claim())
+            if want := feeds[at].plan(offers[other], taken):
+                flights.append((at, want, peers[other].answer(want.request, asker)))
+    assert_same(*feeds)
+    assert feeds[0].have == written
+    assert sum(peer.sent for peer in peers) <= 1.1 * written * (size - 1)
