@@ -69,13 +69,14 @@ class Head:
 
     @property
     def item(self) -> SignedTreeHead:
-        cosigned = ((witness, pair.signature) for witness, pair in self.cosignatures.items())
+        """In order of key, so that all nodes write the same bytes."""
+        cosigned = sorted((witness, pair.signature) for witness, pair in self.cosignatures.items())
         signatures = ((self.log, self.signature), *cosigned)
         return SignedTreeHead(self.timestamp, self.size, self.root, signatures)
 
     @property
     def bindings(self) -> list[bytes]:
-        return [pair.binding for pair in self.cosignatures.values()]
+        return [pair.binding for _, pair in sorted(self.cosignatures.items())]
 
     @property
     def bare(self) -> Self:

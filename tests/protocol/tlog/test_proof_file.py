@@ -34,6 +34,10 @@ def test_a_proof_survives_editors(saved):
     assert check_proof(LOG.public, saved) == PROOF
 
 
+def test_the_order_in_which_witnesses_cosigned_does_not_show():
+    assert samples.proof(WITNESSES[::-1]).encode() == TEXT
+
+
 def test_no_digit_can_be_changed():
     text = samples.proof(WITNESSES[:1]).encode()
     digits = [at for line in re.finditer("^[0-9a-f]+$", text, re.M) for at in range(*line.span())]
