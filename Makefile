@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := client daemon protocol storage
 
-.PHONY: install test lint types check demo clean
+.PHONY: install test test-slow lint types check demo bench fuzz soak clean
 
 install: .venv/installed
 
@@ -14,6 +14,9 @@ install: .venv/installed
 
 test: install
 	$(BIN)/pytest --numprocesses 3 $(ARGS)
+
+test-slow: install
+	$(BIN)/pytest --numprocesses 2 --timeout 1200 -m slow $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .
@@ -29,6 +32,16 @@ check: lint types test
 
 demo: install
 	@PATH="$(CURDIR)/$(BIN):$$PATH" sh configs/demo.sh
+
+bench: install
+	PYTHONPATH=tests $(BIN)/python -m benchmarks.run $(ARGS)
+
+soak: install
+	PYTHONPATH=tests $(BIN)/python -m benchmarks.soak $(ARGS)
+
+fuzz: install
+	$(BIN)/pip install --quiet --editable '.[dev,fuzz]'
+	PYTHONPATH=tests $(BIN)/python -m support.run_fuzzer $(ARGS)
 
 clean:
 	rm -rf .venv build dist configs/data *.egg-info

@@ -86,6 +86,7 @@ class Connection:
         self._wake = trio.Event()
         self._drained = Signal()
         self._writing = False
+        self._closing = False
 
     async def handshake(self, pinned: PublicKey | None) -> Identity:
         secure = self.secure
@@ -146,6 +147,8 @@ class Connection:
             if not self._small and not self._bulk:
                 with trio.move_on_after(KEEP_ALIVE):
                     await self._wake.wait()
+            if self._closing:
+                return
             last_moment()
             self.check_backlog()
             self._wake = trio.Event()
@@ -160,6 +163,12 @@ class Connection:
             started = trio.current_time()
             await self._write(self.secure.encrypt(b"".join(frames)))
             self._adjust_pace(bulk_size, trio.current_time() - started)
+
+    async def finish_writing(self) -> None:
+        """Give a write under way a moment to end, so that a reason for closing can follow it."""
+        self._closing = True
+        with trio.move_on_after(0.25):
+            await self._drained.until(lambda: not self._writing)
 
     async def close(self, farewell: wire.Close | None = None) -> None:
         with trio.move_on_after(0.5, shield=True), contextlib.suppress(Disconnected):
@@ -212,6 +221,8 @@ class Connection:
             self.sent.add(len(portion))
             self._traffic.bytes_out += len(portion)
         self._writing = False
+        if self._closing:
+            self._drained.fire()
 
 
 def _broken(error: Exception) -> Disconnected:

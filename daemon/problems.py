@@ -6,14 +6,22 @@ import os
 from ..protocol.errors import ReplicadError
 
 
-def describe(error: BaseException) -> str:
-    while isinstance(error, BaseExceptionGroup):
+def first_of(error: Exception) -> Exception:
+    """Nurseries wrap even a single exception in a group."""
+    while isinstance(error, ExceptionGroup):
         error = error.exceptions[0]
+    return error
+
+
+def describe(error: Exception) -> str:
+    error = first_of(error)
     if isinstance(error, ReplicadError):
         return str(error)
     if not isinstance(error, OSError):
         return f"internal error, {type(error).__name__}: {error}"
-    if error.errno is None and error.__cause__:  # trio wraps each address that it tried
+    if error.errno is None and isinstance(
+        error.__cause__, Exception
+    ):  # trio wraps each address that it tried
         return describe(error.__cause__)
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         where = f" under {error.filename}" if error.filename else ""

@@ -236,6 +236,8 @@ class Replica:
 
     def why_incomplete(self) -> str:
         held = f"{self.feed.have:,} of {self.feed.length:,} entries are here"
+        if self.feed.lacks(self.selection) and not self.feed.lacks_entries(self.selection):
+            held += " without some of their attachments"
         if not self.channels:
             return f"{held}, and no connected peer has this feed: connect one that does"
         if any(channel.flights and not channel.failures for channel in self.channels):

@@ -19,6 +19,7 @@ from .config import Config, load_config
 from .config_file import ConfigError
 from .environment import Environment
 from .node import Node, open_node
+from .problems import first_of
 from .signature_pool import SignaturePool
 
 log = structlog.get_logger()
@@ -37,10 +38,7 @@ def run_daemon(path: Path) -> None:
         with contextlib.closing(SignaturePool()) as pool:
             trio.run(_serve, path, config, Environment(check_signatures=pool))
     except ExceptionGroup as group:
-        error: Exception = group
-        while isinstance(error, ExceptionGroup):
-            error = error.exceptions[0]
-        raise error from None
+        raise first_of(group) from None
 
 
 async def _serve(path: Path, config: Config, environment: Environment) -> None:

@@ -15,6 +15,7 @@ from ..protocol.secure import Identity
 from ..storage.feed import Want
 from .channel import Channel, Flight
 from .connection import Connection, Disconnected, Traffic
+from .problems import first_of
 from .replica import Replica
 from .uploads import Uploads
 from .waiting import Signal
@@ -80,7 +81,7 @@ class Session:
         self._answered = 0
         self._ponged = Signal()
         self._delivered_at = float("-inf")
-        self._scope = trio.CancelScope()
+        self._reading = trio.CancelScope()
         self._error: Exception = Disconnected("the connection was closed from this side")
         self._uploads: Uploads | None = None
 
@@ -95,20 +96,16 @@ class Session:
     async def run(self) -> None:
         """Always ends by raising the reason."""
         try:
-            with self._scope:
-                async with trio.open_nursery() as nursery:
-                    self._uploads = Uploads(
-                        self.connection, self.peer_id, nursery, self._prepare_to_write
-                    )
-                    nursery.start_soon(self.connection.write_forever, self._flush)
-                    while True:
-                        await self._handle(*await self.connection.receive())
-                        self.connection.check_backlog()
+            async with trio.open_nursery() as nursery:
+                self._uploads = Uploads(
+                    self.connection, self.peer_id, nursery, self._prepare_to_write
+                )
+                nursery.start_soon(self.connection.write_forever, self._flush)
+                await self._read()
+                await self.connection.finish_writing()
+                nursery.cancel_scope.cancel()
         except* Exception as errors:
-            error: Exception = errors
-            while isinstance(error, ExceptionGroup):
-                error = error.exceptions[0]
-            self.drop(error)
+            self.drop(first_of(errors))
         finally:
             for slot in self._slots.values():
                 self._unbind(slot)
@@ -117,9 +114,18 @@ class Session:
         raise self._error
 
     def drop(self, error: Exception) -> None:
-        if not self._scope.cancel_called:
+        if not self._reading.cancel_called:
             self._error = error
-            self._scope.cancel()
+            self._reading.cancel()
+
+    async def _read(self) -> None:
+        with self._reading:
+            try:
+                while True:
+                    await self._handle(*await self.connection.receive())
+                    self.connection.check_backlog()
+            except Exception as error:
+                self.drop(error)
 
     async def catch_up(self) -> None:
         """Wait until the peer has answered all that was sent so far with its newest offers."""

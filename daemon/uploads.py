@@ -128,7 +128,8 @@ class Uploads:
             job.done, job.refusal = True, str(error)[: wire.MAX_REASON]
         except (Damaged, OSError) as error:
             # The details name local paths, which are no business of the peer's.
-            job.done, job.refusal = True, "this node can't read its copy"
+            cause = error.strerror if isinstance(error, OSError) else "its copy is damaged"
+            job.done, job.refusal = True, f"the node has a fault: {cause}"
             log.debug("request not answered", feed=job.replica.name, reason=str(error))
         return parts
 

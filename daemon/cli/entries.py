@@ -6,7 +6,7 @@ import json
 import os
 import stat
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import partial
 
 import click
@@ -136,9 +136,12 @@ def cat(
         return
     pages = cli.client.pages(feed, range_, follow=follow, details=cli.json)
     quiet = follow or not stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode)
-    with contextlib.nullcontext() if quiet else cli.progress(feed, in_bytes=True) as bar:
+    with (
+        contextlib.suppress(*[KeyboardInterrupt] if follow else []),  # the usual way to end it
+        contextlib.nullcontext() if quiet else cli.progress(feed, in_bytes=True) as bar,
+    ):
         written = 0
-        for page in _until_interrupted(pages) if follow else pages:
+        for page in pages:
             if cli.json:
                 data = "".join(json.dumps(_as_json(one)) + "\n" for one in page).encode()
             else:
@@ -146,11 +149,6 @@ def cat(
             cli.write(data)
             if bar:
                 bar(written := written + len(data), 0)
-
-
-def _until_interrupted(pages: Iterator[list[Entry]]) -> Iterator[list[Entry]]:
-    with contextlib.suppress(KeyboardInterrupt):  # the usual way to end --follow
-        yield from pages
 
 
 def _as_json(entry: Entry) -> Json:

@@ -19,6 +19,7 @@ from .. import following
 from ..node import Node
 from ..replica import Replica
 from ..status import Json, feed_status
+from ..writing import prepare_to_write
 from .call import CATCH_UP, Call, FeedParams, Params, TimedOut, method
 
 Positive = Annotated[int, Meta(gt=0, le=END)]
@@ -117,7 +118,7 @@ async def unfollow(call: Call, params: Unfollow) -> Json:
 @method("grant")
 async def grant(call: Call, params: Grant) -> Json:
     replica, writer = call.node.feeds.get(params.feed), parse_key(params.id)
-    replica.check_not_forked()
+    await prepare_to_write(call.node, replica)
     await replica.run(partial(replica.feed.grant, writer))
     return {"name": replica.name, "writer": writer.hex()}
 

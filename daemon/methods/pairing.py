@@ -18,6 +18,7 @@ from ...protocol.keys import PublicKey
 from ...storage.links import Link
 from ..following import follow
 from ..status import Json
+from ..writing import prepare_to_write
 from .call import Call, Params, method
 
 _DAY = 24 * 3600.0
@@ -63,6 +64,7 @@ async def invite(call: Call, params: Invite) -> Json:
                     f"this node can't add writers to {replica.name}: that takes a feed of a"
                     " many-writer kind that was created here"
                 )
+            await prepare_to_write(node, replica)
         expires = node.environment.now() + params.expires_in
         secret = await node.invitations.issue([r.record.link for r in replicas], expires)
     listings = [wire.Listing(replica.record.link, replica.name) for replica in replicas]

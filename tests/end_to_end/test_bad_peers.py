@@ -14,7 +14,7 @@ from replicad.protocol.hypercore import messages
 from replicad.protocol.ranges import EVERYTHING
 from replicad.storage.disk import space_used
 from replicad.storage.registry import PACKAGES
-from support.daemons import eventually, peak_memory
+from support.daemons import eventually
 from support.drivers import driver_of
 from support.fake_peer import Closed, FakePeer
 from support.feeds import Host, key_of, no_progress, values_from
@@ -128,7 +128,7 @@ def test_a_bad_peer_can_not_hold_up_an_honest_one(cluster, tmp_path, behaviour):
         b.connect(honest)
         for kind in PACKAGES:
             assert b.wait(kind)["have"] == honest.feed(kind)["have"]
-    assert peak_memory(b) < MEMORY_CAP
+    assert b.peak_memory() < MEMORY_CAP
 
 
 def test_each_limit_is_a_quick_clear_refusal(cluster, tmp_path):
@@ -157,7 +157,7 @@ def test_each_limit_is_a_quick_clear_refusal(cluster, tmp_path):
             told = peer.reason_for_closing()
         assert reason in eventually(lambda: a.logged("peer dropped"))[-1]["reason"]
         assert reason in told or not told  # it can't be told in the middle of a frame
-    assert peak_memory(a) < MEMORY_CAP
+    assert a.peak_memory() < MEMORY_CAP
 
 
 def test_a_peer_that_reads_nothing_is_not_buffered_for(cluster):
@@ -173,7 +173,7 @@ def test_a_peer_that_reads_nothing_is_not_buffered_for(cluster):
         b.connect(a).client.follow(link, "f")
         assert b.wait("f")["have"] == 160
         reader.kill()
-    assert peak_memory(a) < MEMORY_CAP
+    assert a.peak_memory() < MEMORY_CAP
 
 
 def test_hanging_handshakes_and_idle_strangers_keep_nobody_out(cluster):
@@ -188,7 +188,7 @@ def test_hanging_handshakes_and_idle_strangers_keep_nobody_out(cluster):
         assert "full" in strangers[0].reason_for_closing()
         b.connect(a)
         assert len(a.client.status()["peers"]) <= 256
-    assert peak_memory(a) < MEMORY_CAP
+    assert a.peak_memory() < MEMORY_CAP
 
 
 def test_past_the_limit_of_connections_a_newcomer_is_told(cluster):

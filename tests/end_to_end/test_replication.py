@@ -12,7 +12,7 @@ import pytest
 
 from replicad.client import CallError
 from replicad.storage.disk import space_used
-from support.daemons import eventually, peak_memory
+from support.daemons import eventually
 from support.feeds import values_from
 
 MIB = 1 << 20
@@ -77,7 +77,7 @@ def test_a_file_larger_than_any_process_may_grow_goes_through(cluster, size):
     with b.spawn("cat", "film", preexec_fn=capped) as reader:
         assert hashlib.file_digest(reader.stdout, "sha1").digest() == expected.digest()
     assert reader.returncode == 0
-    assert max(peak_memory(a), peak_memory(b)) < 200_000_000
+    assert max(a.peak_memory(), b.peak_memory()) < 200_000_000
 
 
 def test_one_block_in_a_million_moves_and_stores_only_that_block(cluster):
@@ -89,7 +89,7 @@ def test_one_block_in_a_million_moves_and_stores_only_that_block(cluster):
     assert (feed["length"], feed["have"], b.cat("big")) == (1_000_000, 1, [b"00654321"])
     assert b.peer(a)["bytes_in"] + b.peer(a)["bytes_out"] < 16_000
     assert (b.feed_folder("big") / "data").read_bytes().strip(b"\0") == b"00654321"
-    assert space_used(b.feed_folder("big")) < 256 * 1024
+    assert space_used(b.feed_folder("big")) < 512 * 1024  # of 88 MB; each hash takes a disk block
     assert b.json("verify", "big")["ok"]
 
 

@@ -143,6 +143,9 @@ class Daemon:
     def feed_folder(self, name):
         return self.data / "feeds" / name
 
+    def peak_memory(self):
+        return peak_memory(self.process.pid)
+
     def logged(self, event=None):
         lines = [line for line in self.log_path.read_text().splitlines() if line.endswith("}")]
         return [e for e in map(json.loads, lines) if event in (None, e["event"])]
@@ -175,7 +178,7 @@ class Cluster:
                 assert "Traceback" not in (log := daemon.log_path.read_text()), log
 
 
-def peak_memory(daemon):
+def peak_memory(pid):
     """In bytes. Linux only."""
-    status = Path(f"/proc/{daemon.process.pid}/status").read_text()
+    status = Path(f"/proc/{pid}/status").read_text()
     return 1024 * int(status.split("VmHWM:")[1].split()[0])

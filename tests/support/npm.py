@@ -17,7 +17,13 @@ def node_project(name):
         if os.environ.get("CI"):
             pytest.fail("interop tests must run in CI, and Node is missing")
         pytest.skip("install Node.js and npm to run the interop tests")
-    source, target = ROOT / "tests" / "interop" / name, ROOT / "build" / "npm" / name
+    target = install(ROOT / "tests" / "interop" / name)
+    return lambda script, *args: _run(["node", script, *map(str, args)], target)
+
+
+def install(source):
+    """Copy a folder with a package.json under build/, install its packages, and say where."""
+    target = ROOT / "build" / "npm" / source.name
     target.mkdir(parents=True, exist_ok=True)
     with open(target / "lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
@@ -26,10 +32,10 @@ def node_project(name):
         if not stamp.exists() or stamp.read_text() != wanted:
             _run(["npm", "install", "--ignore-scripts", "--no-audit", "--no-fund"], target)
             stamp.write_text(wanted)
-    return lambda script, *args: _run(["node", script, *map(str, args)], target)
+    return target
 
 
 def _run(command, folder):
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=230)
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

@@ -29,6 +29,10 @@ class Driver:
         """The control method and parameters that do what `write` does."""
         return "append", {"feed": feed_name, "values": [value.decode() for value in values]}
 
+    def read(self, client, feed_name):
+        """What `values` gives, from a running node."""
+        return [entry.payload for entry in client.cat(feed_name)]
+
     def parsers(self):
         """`{name: (parse, samples)}`: each parser of untrusted bytes, and valid input for it.
 

@@ -1,0 +1,133 @@
+"""The data that is moved, and replicad's side of each measurement."""
+
+import base64
+import contextlib
+import hashlib
+import random
+import shutil
+import time
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+
+from replicad.daemon.signature_pool import SignaturePool
+from replicad.protocol.hypercore.hashes import hash_run
+from support import all_kinds
+from support.daemons import peak_memory
+from support.feeds import key_of
+from support.proxy import Proxy
+
+BATCH = 1000
+_names = count()
+
+
+@dataclass(frozen=True)
+class Timing:
+    seconds: float
+    peak: int
+
+
+class Data:
+    """`count` entries of `size` seeded random bytes, or characters, in a file."""
+
+    def __init__(self, folder, count, size, text=False):
+        self.count, self.size, self.path = count, size, folder / f"data-{next(_names)}"
+        rng, digest = random.Random(count), hashlib.sha256()
+        with self.path.open("wb") as file:
+            for start in range(0, count, BATCH):
+                wanted = min(BATCH, count - start) * size
+                chunk = rng.randbytes(wanted)
+                file.write(chunk := base64.b64encode(chunk)[:wanted] if text else chunk)
+                digest.update(chunk)
+        self.digest = digest.hexdigest()
+
+    def batches(self, entries=BATCH):
+        with self.path.open("rb") as file:
+            while chunk := file.read(entries * self.size):
+                yield [chunk[at : at + self.size] for at in range(0, len(chunk), self.size)]
+
+
+def digest_of(node, kind):
+    digest = hashlib.sha256()
+    if kind in ("tlog", "pippin"):  # whose entries aren't the values themselves
+        digest.update(b"".join(all_kinds.read(node, kind)))
+    else:
+        for page in node.client.pages(kind):
+            digest.update(b"".join(entry.payload for entry in page))
+    return digest.hexdigest()
+
+
+def family_peak(node):
+    """The daemon's peak resident memory, plus each of its signature workers'."""
+    tasks = Path(f"/proc/{node.process.pid}/task")
+    workers = [pid for task in tasks.iterdir() for pid in (task / "children").read_text().split()]
+    return sum(map(peak_memory, [node.process.pid, *workers]))
+
+
+@contextlib.contextmanager
+def fresh_node(cluster):
+    node = cluster.node(f"node-{next(_names)}")
+    try:
+        yield node
+    finally:
+        node.stop()
+        shutil.rmtree(node.data)
+
+
+class Source:
+    """A daemon that has written `data` to a feed named after its kind."""
+
+    def __init__(self, cluster, kind, data):
+        self.cluster, self.kind, self.data = cluster, kind, data
+        self.node = cluster.node(f"source-{next(_names)}")
+        self.link = self.node.client.create(kind, kind)["link"]
+        for batch in data.batches(1 if kind == "pippin" else BATCH):  # a commit is one entry
+            if kind == "hypercore":
+                self.node.client.append(kind, batch)
+            else:
+                all_kinds.write(self.node, batch, [kind])
+        self.digest = digest_of(self.node, kind) if kind in ("tlog", "pippin") else data.digest
+
+    def clone(self, round_trip=0.0):
+        """From before the dial until all is verified and on disk."""
+        with fresh_node(self.cluster) as copy, Proxy(self.node.address, round_trip) as proxy:
+            copy.client.follow(self.link, self.kind)
+            started = time.perf_counter()
+            copy.client.connect(proxy.address if round_trip else self.node.address)
+            copy.client.wait(self.kind, length=self.data.count, timeout=900)
+            timing = Timing(time.perf_counter() - started, max(map(family_peak, (copy, self.node))))
+            assert digest_of(copy, self.kind) == self.digest, "the copy differs"
+        return timing
+
+
+def append(cluster, data):
+    batches = list(data.batches())
+    with fresh_node(cluster) as node:
+        node.client.create("hypercore")
+        started = time.perf_counter()
+        for batch in batches:
+            node.client.append("hypercore", batch)
+        timing = Timing(time.perf_counter() - started, family_peak(node))
+        assert digest_of(node, "hypercore") == data.digest, "the feed differs"
+    return timing
+
+
+def bare_hashing(data):
+    """Blocks a second that one core builds a tree from, in memory."""
+    entries = max(1, (1 << 20) // data.size)
+    runs = [b"".join(batch) for batch, _ in zip(data.batches(entries), range(16), strict=False)]
+    started = time.perf_counter()
+    for run in runs:
+        hash_run(0, [data.size] * (len(run) // data.size), run)
+    return sum(map(len, runs)) / data.size / (time.perf_counter() - started)
+
+
+def bare_signatures(_data):
+    """Signatures a second that all cores check."""
+    key, message = key_of("bench"), bytes(300)
+    batch = [(key.public, message, key.sign(message))] * 10_000
+    with contextlib.closing(SignaturePool()) as pool:
+        pool(batch[:1000])
+        started = time.perf_counter()
+        assert pool(batch) is None
+        return len(batch) / (time.perf_counter() - started)

@@ -1,0 +1,22 @@
+import contextlib
+
+from replicad.daemon.signature_pool import SignaturePool
+from support.feeds import key_of
+
+KEY = key_of("signer")
+BATCH = [(KEY.public, b"%d" % n, KEY.sign(b"%d" % n)) for n in range(200)]
+
+
+def spoiled(*positions):
+    return [(k, m + b"!" * (n in positions), s) for n, (k, m, s) in enumerate(BATCH)]
+
+
+def test_the_first_bad_signature_is_found_even_after_workers_die():
+    with contextlib.closing(SignaturePool()) as pool:
+        for _ in range(2):
+            assert pool(spoiled(150, 199)) == 150
+            assert [pool(spoiled(n)) for n in (0, 99, 100, 199)] == [0, 99, 100, 199]
+            assert pool(BATCH) is pool([]) is None
+            for worker in pool._workers:
+                if worker._process:
+                    worker._process.kill()

@@ -1,0 +1,153 @@
+"""Whole nodes on a virtual clock."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import trio
+
+from replicad.daemon.connection import SILENCE_LIMIT
+from replicad.protocol.errors import Refused
+from replicad.storage.registry import PACKAGES
+from support.all_kinds import SINGLE_WRITER
+from support.feeds import values_from
+from support.simulation import Machine, run_mesh, simulate, until
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 10))]
+)
+def test_fifty_nodes_end_identical_with_few_copies_moved(tmp_path, seed):
+    outcome = run_mesh(tmp_path, seed, 50)
+    print(outcome)
+    assert len(outcome.copies) == 5 and all(1 <= n < 1.5 for n in outcome.copies.values())
+
+
+def test_a_seed_replays_exactly_in_another_process():
+    def log(seed, hash_seed):
+        env = os.environ | {
+            "PYTHONPATH": str(Path(__file__).parents[1]),
+            "PYTHONHASHSEED": hash_seed,
+        }
+        command = [sys.executable, "-m", "support.simulation", seed, "4"]
+        return subprocess.check_output(command, env=env, text=True).splitlines()[-1]
+
+    assert log("1", "1") == log("1", "2") != log("2", "1")
+
+
+async def pair(network, nursery, kinds=PACKAGES, **a_options):
+    """`a` has written a feed of each kind, and `b`, which dials it, holds them."""
+    a = await Machine(network, nursery, "a", **a_options).start()
+    b = await Machine(network, nursery, "b", ["a"]).start()
+    for kind in kinds:
+        made = await a.call("create", name=kind, kind=kind)
+        await b.call("follow", link=made["link"], name=kind)
+    await write_all(a, b, values_from(0, 3), kinds)
+    return a, b
+
+
+async def write_all(writer, reader, values, kinds=PACKAGES):
+    for kind in kinds:
+        await writer.write(kind, values)
+    for kind in kinds:
+        await until(lambda kind=kind: set(values) <= set(reader.values(kind)))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_two_nodes_that_dial_at_once_keep_the_same_single_connection(tmp_path, seed):
+    async def scenario(network, nursery):
+        a, b = Machine(network, nursery, "a", ["b"]), Machine(network, nursery, "b", ["a"])
+        await a.start(), await b.start()
+        await trio.sleep(3)
+        ends = list(network.ends)
+        await trio.sleep(60)
+        assert network.ends == ends and len(ends) == 2 and ends[0].other is ends[1]
+        for machine in (a, b):
+            assert [p["connected"] for p in (await machine.call("status"))["peers"]] == [True]
+
+    simulate(scenario, tmp_path, seed)
+
+
+def test_a_frozen_link_or_a_restarted_peer_is_noticed_within_seconds(tmp_path):
+    async def scenario(network, nursery):
+        a, b = await pair(network, nursery)
+        network.cut("a", silently=True)
+        with trio.fail_after(SILENCE_LIMIT + 2):
+            await write_all(a, b, values_from(3, 4))
+        network.cut("b", silently=True)
+        await b.stop(), await b.start()
+        with trio.fail_after(2):  # a still believes in the old connection
+            await write_all(a, b, values_from(4, 5))
+        await trio.sleep(30)
+        assert (await a.call("status"))["problems"] == []
+
+    simulate(scenario, tmp_path)
+
+
+def test_redialling_backs_off_and_starts_afresh_after_a_connection(tmp_path):
+    async def scenario(network, nursery):
+        b = await Machine(network, nursery, "b", ["a"]).start()
+        [target] = b.node.peers.targets.values()
+        await trio.sleep(120)
+        assert 14 <= target.attempts <= 22
+        a = await Machine(network, nursery, "a").start()
+        with trio.fail_after(11):
+            await until(lambda: b.node.peers.sessions)
+        await a.stop(), await a.start()
+        with trio.fail_after(1.5):
+            await until(lambda: a.node.peers.sessions)
+
+    simulate(scenario, tmp_path)
+
+
+def test_wall_clocks_may_differ_and_step_back(tmp_path):
+    async def scenario(network, nursery):
+        a, b = await pair(network, nursery, skew=3600)
+        before = await b.call("tlog.head", feed="tlog")
+        a.skew = -3600
+        await write_all(a, b, values_from(3, 6))
+        after = await b.call("tlog.head", feed="tlog")
+        assert after["size"] == 6 and after["timestamp"] >= before["timestamp"]
+
+    simulate(scenario, tmp_path)
+
+
+@pytest.mark.parametrize("who_dials", ["the writer", "its peer"])
+def test_a_restored_backup_fetches_its_own_newer_entries_before_it_appends(tmp_path, who_dials):
+    async def scenario(network, nursery):
+        a, b = await pair(network, nursery, peers=["b"] if who_dials == "the writer" else [])
+        await a.stop()
+        shutil.copytree(tmp_path / "a", tmp_path / "backup")
+        await write_all(await a.start(), b, values_from(3, 6))
+        await a.stop()
+        await trio.sleep(100)  # by now b redials only every ten seconds
+        shutil.rmtree(tmp_path / "a")
+        shutil.copytree(tmp_path / "backup", tmp_path / "a")
+        await write_all(await a.start(), b, values_from(6, 7))
+        for kind in PACKAGES:
+            assert (await a.call("wait", feed=kind))["state"] == "synced"
+            assert sorted(a.values(kind)) == sorted(b.values(kind)) == values_from(0, 7)
+
+    simulate(scenario, tmp_path)
+
+
+def test_a_writer_that_lost_all_but_its_keys_waits_for_a_peer_and_regains_its_feeds(tmp_path):
+    async def scenario(network, nursery):
+        a, b = await pair(network, nursery)
+        await a.stop(), await b.stop()
+        for path in (tmp_path / "a").iterdir():
+            if path.name != "keys":
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+        await a.start()
+        for kind in SINGLE_WRITER:
+            with pytest.raises(Refused, match="could fork it"):
+                await a.write(kind, values_from(3, 4))
+        await write_all(a, await b.start(), values_from(3, 4))
+        for kind in PACKAGES:
+            assert (await a.call("wait", feed=kind))["writable"]
+            assert sorted(a.values(kind)) == values_from(0, 4)
+
+    simulate(scenario, tmp_path)
