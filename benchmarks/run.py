@@ -249,7 +249,8 @@ def main():
         Path("/proc/cpuinfo").read_text().partition("model name")[2].split("\n")[0].strip("\t: ")
     )
     print(
-        f"{usable_cores()} cores of {processor}, Python {platform.python_version()}, Node {rivals.node_version()}"
+        f"{usable_cores()} cores of {processor},"
+        f" Python {platform.python_version()}, Node {rivals.node_version()}"
     )
     # Under build/, since /tmp is often memory, where an fsync is free.
     with (

@@ -64,7 +64,8 @@ def soak(cluster, seconds, rng):
             time.sleep(0.02)
         periods.append([statistics.median(column) for column in zip(*samples, strict=True)])
         print(
-            f"{seconds * period / PERIODS:7.0f} {total:7} {periods[-1][0]:10.1f} {periods[-1][1]:12.0f}",
+            f"{seconds * period / PERIODS:7.0f} {total:7}",
+            "{:10.1f} {:12.0f}".format(*periods[-1]),
             flush=True,
         )
 

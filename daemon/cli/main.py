@@ -37,7 +37,7 @@ class _Root(Group):
     cls=_Root,
     invoke_without_command=True,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    example="replicad init\nreplicad &\nreplicad create notes\nreplicad append notes hello",
+    example="replicad init\nreplicad start\nreplicad create notes\nreplicad append notes hello",
 )
 @click.version_option(VERSION, message="replicad %(version)s")
 @pass_cli
@@ -117,5 +117,5 @@ def _no_daemon(cli: Cli, error: NoDaemon) -> int:
     except ConfigError as problem:
         cli.note(str(problem))
         return USAGE
-    cli.note(f"{error}: start it with `replicad --config {cli.config_path}`")
+    cli.note(f"{error}: run `replicad --config {cli.config_path} start`")
     return NO_DAEMON

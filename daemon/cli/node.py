@@ -24,8 +24,19 @@ def init(cli: Cli) -> None:
         raise Refused(
             f"{path} exists already: edit it, or name another file with --config"
         ) from None
-    start = f"replicad --config {path}" if cli.config_option else "replicad"
+    start = f"replicad --config {path} start" if cli.config_option else "replicad start"
     cli.result({"path": str(path.absolute())}, f"wrote {path}; start the node with `{start}`")
+
+
+@command("start", "replicad start")
+@pass_cli
+def start(cli: Cli) -> None:
+    """Run the daemon in the background. Returns once it answers."""
+    from .background import start_daemon
+
+    status, log = start_daemon(cli)
+    line = f"started on {status['listen']}; its log is {log}" if log else "already running"
+    cli.result({"node": status["node"], "listen": status["listen"], "started": bool(log)}, line)
 
 
 @command("status", "replicad status\nreplicad status --watch\nreplicad status notes")
@@ -128,4 +139,4 @@ def completion(shell: str) -> None:
     print(script(root, {}, "replicad", "_REPLICAD_COMPLETE").source())
 
 
-COMMANDS = (init, status, connect, disconnect, invite, join, reload, stop, completion)
+COMMANDS = (init, start, status, connect, disconnect, invite, join, reload, stop, completion)

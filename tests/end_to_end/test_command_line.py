@@ -69,7 +69,9 @@ def test_a_second_daemon_names_what_is_taken(cluster):
     a, b = cluster.node("a"), cluster.prepare("b")
     assert_says(a.run(check=False), 1, f"in use by process {a.process.pid}")
     b.config.write_text(f'listen = "{a.address}"')
-    assert_says(b.run(check=False), 1, a.address, "already in use", "`listen`")
+    for command in ([], ["start"]):
+        assert_says(b.run(*command, check=False), 1, a.address, "already in use", "`listen`")
+    assert a.run("start").out == "already running\n"
     b.config.write_text(f'listen = "127.0.0.1:0"\ncontrol_socket = "{a.client.path}"')
     assert_says(b.run(check=False), 1, "another daemon answers")
     (b.data / "format").write_text("2\n")

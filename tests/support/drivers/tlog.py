@@ -20,6 +20,9 @@ class TlogDriver(Driver):
     def values(self, feed):
         return [line.split(b"  ", 1)[1] for line in payloads(feed)]
 
+    def read(self, client, feed_name):
+        return [line.split(b"  ", 1)[1] for line in super().read(client, feed_name)]
+
     def write_request(self, feed_name, values):
         listed = [
             {"checksum": hashlib.sha256(value).hexdigest(), "name": value.decode()}

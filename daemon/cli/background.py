@@ -1,0 +1,46 @@
+"""`start`: the daemon in the background, for those without a service manager."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import click
+
+from ...client import NoDaemon
+from ...protocol.limits import MIB
+from ..config import load_config
+from .frame import Cli, Json
+
+_LOG_KEPT = 10 * MIB
+
+
+def start_daemon(cli: Cli) -> tuple[Json, Path | None]:
+    """The daemon's status once it answers, and its log unless it was running already."""
+    with contextlib.suppress(NoDaemon):
+        return cli.client.status(), None
+    folder = load_config(cli.config_path).data_dir
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    path = folder / "replicad.log"
+    if path.exists() and path.stat().st_size > _LOG_KEPT:
+        path.replace(path.with_suffix(".log.1"))
+    with path.open("a+b") as log:
+        start = log.tell()
+        daemon = subprocess.Popen(
+            [sys.executable, "-P", "-m", __package__, "--config", os.path.abspath(cli.config_path)],
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            cwd="/",
+            start_new_session=True,
+        )
+        while daemon.poll() is None:
+            with contextlib.suppress(NoDaemon):
+                return cli.client.status(), path
+            time.sleep(0.02)
+        log.seek(start)
+        said = log.read().decode(errors="replace").splitlines() or ["the daemon ended at once"]
+    cli.note(said[-1].removeprefix("replicad: "))
+    raise click.exceptions.Exit(max(1, daemon.returncode))
