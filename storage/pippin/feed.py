@@ -18,6 +18,7 @@ from ...protocol.pippin.apply import compose
 from ...protocol.pippin.payload import NOTHING, Charter, read_charter, to_payloads
 from ...protocol.ranges import Ranges
 from ..feed import Absorbed, Context, Entry, Progress, Report, Source, Want
+from ..ipfs_log import catalog
 from ..ipfs_log.feed import LogFeed
 from ..ipfs_log.fetching import Checked
 from ..ipfs_log.reading import Record
@@ -35,6 +36,7 @@ T = TypeVar("T")
 INDEX = "pippin"
 MAX_MESSAGE = 64 * KIB
 _BATCH_SIZE = MIB
+_CACHE_SIZE = 4 * MIB
 
 
 class PippinFeed(LogFeed):
@@ -44,6 +46,10 @@ class PippinFeed(LogFeed):
         self._entries = context.disk.file(context.folder / LAYOUT.file)
         self._index = context.indexes.get(INDEX, SCHEMA)
         self._slot = self._index.slot(context.folder)
+        # This kind has two databases, which together get less memory than another kind's one.
+        for index in (self._index, context.indexes.get(LAYOUT.index, catalog.SCHEMA)):
+            with index.transaction() as db:
+                db.execute(f"PRAGMA cache_size = -{_CACHE_SIZE // KIB}")
         self._charter: Charter | None = None
         self._mirror: Mirror | None = None
         self._indexed_to: int | None = None

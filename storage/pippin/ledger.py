@@ -7,6 +7,7 @@ strand that wrote to it.
 import sqlite3
 import struct
 from bisect import bisect_left, bisect_right
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -41,7 +42,7 @@ CREATE TABLE contested (feed INTEGER, record INTEGER, PRIMARY KEY (feed, record)
 """
 
 _BIAS = 2**63  # SQLite's integers are signed
-_CACHED_STATES = 4096
+_CACHED_STATES = 1024
 _WRITE = "strand, step, sum, size, holder_strand, holder_step, offset"
 _STATE = "SELECT name, strand, step, line, body FROM states"
 
@@ -78,12 +79,13 @@ class Ledger:
         self._db = db
         self._slot = slot
         self._cache: dict[Place, Row] = {}
+        self._sorted: deque[tuple[Reach, list[int]]] = deque(maxlen=4)
 
     # What the merge reads
 
     def latest(self, record: int, reach: Reach) -> Sequence[Write]:
         found: list[Write] = []
-        strands = sorted(reach)
+        strands = self._strands_of(reach)
         count = len(strands)
         while count:  # leaps over the strands that never wrote to the record
             top = strands[count - 1]
@@ -238,6 +240,14 @@ class Ledger:
 
     def _rows(self, clauses: str, *values: object) -> Iterator[Row]:
         return (_row(*found) for found in self._ask(f"{_STATE} {clauses}", *values).fetchall())
+
+    def _strands_of(self, reach: Reach) -> list[int]:
+        """A merge looks up many records in the same few reaches, which may be very wide."""
+        for known, strands in self._sorted:
+            if known is reach:
+                return strands
+        self._sorted.appendleft((reach, sorted(reach)))
+        return self._sorted[0][1]
 
     def _remember(self, place: Place, row: Row) -> None:
         if len(self._cache) >= _CACHED_STATES:

@@ -42,6 +42,14 @@ class PippinDriver(Driver):
         records = [{"id": _id_of(value), "text": value.decode()} for value in values]
         return "pippin.put", {"feed": feed_name, "records": records}
 
+    def read(self, client, feed_name):
+        values, cursor = [], None
+        while True:
+            page = client.call("pippin.list", feed=feed_name, cursor=cursor)
+            values += [item["text"].encode() for item in page["items"]]
+            if not (cursor := page["cursor"]):
+                return values
+
     def parsers(self):
         root = Model({1: b"one", 2: b""}, text=b"first", flags=8, extension=bytes(8))
         left, right = root.child({1: b"uno", 2: None}), root.child({3: b"three"})
