@@ -68,4 +68,4 @@ class Rival:
 
 
 HYPERCORE = Rival("hypercore 11.39.5", "hypercore.js", {"inflightRange": [256, 512]})
-SSB = Rival("ssb-db2 8.1 + ssb-ebt 9.1", "ssb.js", {"addBatchThrottle": 50})
+SSB = Rival("ssb-db2 8.1 + ssb-ebt 9.1", "ssb.js", {"addBatchThrottle": 10})

@@ -14,6 +14,7 @@ from .connection import Disconnected
 from .environment import RunBlocking
 from .peers import Peers
 from .session import Session
+from .waiting import Signal
 
 log = structlog.get_logger()
 
@@ -34,6 +35,8 @@ class Contacts:
         self._configured: Pins = {}
         self._remembered = self._load()
         self._lock = trio.StrictFIFOLock()
+        self._connecting: set[Address] = set()
+        self._connected = Signal()
 
     def apply(self, config: Config) -> None:
         self._configured = {peer.address: peer.id for peer in config.peers if peer.address}
@@ -42,7 +45,7 @@ class Contacts:
             for address, pinned in self._configured.items()
         }
         for target in list(self._peers.targets.values()):
-            if target.address not in pins:
+            if target.address not in pins and target.address not in self._connecting:
                 self._peers.remove_target(target)
         for address, pinned in pins.items():
             known = self._peers.targets.get(address)
@@ -51,6 +54,15 @@ class Contacts:
 
     async def connect(self, address: Address, pinned: PublicKey | None) -> Session:
         """An address that doesn't answer now isn't remembered: it may be a typing error."""
+        await self._connected.until(lambda: address not in self._connecting)
+        self._connecting.add(address)
+        try:
+            return await self._connect(address, pinned)
+        finally:
+            self._connecting.remove(address)
+            self._connected.fire()
+
+    async def _connect(self, address: Address, pinned: PublicKey | None) -> Session:
         peers = self._peers
         earlier = peers.targets.get(address)
         if pinned and self._configured.get(address) not in (None, pinned):

@@ -44,7 +44,10 @@ const commands = {
     const ssb = start(folder)
     const text = fs.readFileSync(file, 'utf8')
     for (let at = 0; at < text.length; at += Number(size)) {
-      await promisify(ssb.db.create)({ content: { type: 'post', text: text.substr(at, Number(size)) } })
+      const content = { type: 'post', text: text.slice(at, at + Number(size)) }
+      await new Promise((resolve, reject) => {
+        ssb.db.create({ content }, error => error ? reject(error) : resolve())
+      })
     }
     report({ digest: await digest(ssb, ssb.id) })
     ssb.close(true, () => process.exit(0))
@@ -56,6 +59,7 @@ const commands = {
     const { port } = probe.address()
     await new Promise(resolve => probe.close(resolve))
     const ssb = start(folder, port)
+    await new Promise(resolve => ssb.once('multiserver:listening', resolve))
     const clock = await promisify(ssb.getVectorClock)()
     ssb.ebt.request(ssb.id, true)
     report({ key: `${clock[ssb.id]} ${ssb.id}`, port })

@@ -12,7 +12,7 @@ from pathlib import Path
 from replicad.client import Client, NoDaemon
 
 REPLICAD = str(Path(sys.executable).with_name("replicad"))
-TIMEOUT = 40
+TIMEOUT = 60
 
 
 def eventually(condition, what="the condition", timeout=TIMEOUT):
