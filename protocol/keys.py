@@ -3,10 +3,11 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NewType, Self
 
+from ed25519_zebra import ed_verify
 from nacl import bindings
-from nacl.exceptions import BadSignatureError
 
 from .errors import Invalid
 
@@ -43,13 +44,17 @@ class KeyPair:
 
 
 def is_signed(key: PublicKey, message: bytes, signature: bytes) -> bool:
-    if len(key) != KEY_SIZE or len(signature) != SIGNATURE_SIZE:
-        return False
-    try:
-        bindings.crypto_sign_open(signature + message, key)
-    except BadSignatureError:
-        return False
-    return True
+    """By the rules of ZIP 215, which leave no edge case for two nodes to judge differently.
+
+    Zebra checks in under half of libsodium's time, and signatures are most of a clone's work.
+    """
+    return len(signature) == SIGNATURE_SIZE and _is_key(key) and ed_verify(signature, message, key)
+
+
+@lru_cache(1024)
+def _is_key(key: PublicKey) -> bool:
+    """Those rules allow keys of small order, for which anyone can sign."""
+    return len(key) == KEY_SIZE and bindings.crypto_core_ed25519_is_valid_point(key)
 
 
 def first_bad_signature(batch: Sequence[Signed]) -> int | None:

@@ -1,0 +1,36 @@
+"""The checker that we use, against libsodium's."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from nacl.exceptions import BadSignatureError
+from nacl.signing import VerifyKey
+
+from replicad.protocol.keys import KeyPair, is_signed
+
+ORDER = 2**252 + 27742317777372353535851937790883648493
+
+
+@given(st.binary(min_size=32, max_size=32), st.binary(max_size=300), st.integers(0, 10_000))
+def test_a_signature_holds_until_any_bit_changes(seed, message, bit):
+    key = KeyPair.from_seed(seed)
+    signature = key.sign(message)
+    assert is_signed(key.public, message, signature)
+    joined = bytearray(key.public + signature + message)
+    joined[bit // 8 % len(joined)] ^= 1 << bit % 8
+    public, signature, message = bytes(joined[:32]), bytes(joined[32:96]), bytes(joined[96:])
+    assert not is_signed(public, message, signature)
+    with pytest.raises(BadSignatureError):
+        VerifyKey(public).verify(message, signature)
+
+
+def test_nobody_without_the_key_can_make_a_second_signature():
+    key = KeyPair.from_seed(bytes(32))
+    signature = key.sign(b"m")
+    unreduced = int.from_bytes(signature[32:], "little") + ORDER
+    assert not is_signed(key.public, b"m", signature[:32] + unreduced.to_bytes(32, "little"))
+
+
+@pytest.mark.parametrize("weak", [b"\1" + bytes(31), bytes(32), b"\xec" + b"\xff" * 30 + b"\x7f"])
+def test_a_key_for_which_anyone_can_sign_is_no_key(weak):
+    assert not is_signed(weak, b"m", b"\1" + bytes(63))
