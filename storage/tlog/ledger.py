@@ -75,7 +75,10 @@ class Ledger:
         Indexing may be put off until all that the caller is `fetching` is held.
         """
         before, key = self.state, self.context.key
-        if self.witness.active:
+        # A head signed here may yet be lost to a failed write, and another signed in its place.
+        # The witness's record of the first would then pass for a fork, so it is cosigned last.
+        cosigns_last = self.witness.active and key is not None and update.size > before.size
+        if self.witness.active and not cosigns_last:
             self._cosign(update)
         if key and update.roster.serial and update.witnesses:
             writers, seats = update.roster.writers, [*update.roster.seats, *update.witnesses]
@@ -84,6 +87,9 @@ class Ledger:
         self.state = after = self.files.commit(before, update, self._save_spare)
         if update.runs:
             self._lookup.add(after, update.runs, bool(fetching.within(0, after.size) - after.held))
+        if cosigns_last:
+            with contextlib.suppress(OSError):  # the leaves stand, and the next change tries again
+                self.commit(self.begin())
         return after != before or not after.roots.keys() <= before.roots.keys()
 
     def accepts(self, submitter: PublicKey) -> bool:

@@ -1,3 +1,4 @@
+import contextlib
 from collections import deque
 
 import pytest
@@ -228,3 +229,19 @@ def test_a_log_that_never_pauses_keeps_gaining_heads_that_all_witnesses_cosigned
     assert max(complete) >= 128
     assert net.proof(net.log, 100).head.cosignatures.keys() == everyone
     assert net.log.verify(no_progress).errors == []
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+@pytest.mark.parametrize("syncs", range(12))
+def test_a_log_that_witnesses_itself_is_not_forked_by_a_failed_write(net, syncs, restarts):
+    disk = FailingDisk()
+    log = net.open("log", disk=disk)
+    grow(log, 3)
+    log.start_witnessing()
+    disk.syncs_left = syncs
+    with contextlib.suppress(OSError):
+        grow(log, 1, "unacknowledged")
+    disk.heal()
+    log = net.open("log") if restarts else log
+    [position] = grow(log, 1)
+    assert set(net.proof(log, position).head.cosignatures) == {node_id("log")}
