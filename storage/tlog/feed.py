@@ -88,13 +88,12 @@ class TlogFeed(Feed[Offer, Checked]):
         return bool(ranges.within(0, state.size) - state.held)
 
     def is_behind(self, offer: Offer) -> bool:
-        return offer.length > self.length
+        state = self.state
+        return offer.length > state.size or _is_rival(offer, state)
 
     def is_held_by(self, offer: Offer, ranges: Ranges) -> bool:
         state = self.state
-        if offer.head and offer.length == state.size and not state.agrees_with(offer.head):
-            return False
-        return not ranges.within(0, state.size) - offer.held
+        return not (_is_rival(offer, state) or ranges.within(0, state.size) - offer.held)
 
     def plan(self, offer: Offer, taken: Claim) -> Want | None:
         state, wanted = self.state, self._wanted
@@ -256,6 +255,12 @@ class TlogFeed(Feed[Offer, Checked]):
         """Give a witness the first seat. If none is free, the last in line loses its own."""
         roster = self.state.roster
         self._ledger.amend(roster.writers, [witness, *roster.seats])
+
+
+def _is_rival(offer: Offer, state: State) -> bool:
+    """Whether the peer has another tree of the same size."""
+    head = offer.head
+    return head is not None and head.size == state.size and not state.agrees_with(head)
 
 
 def _entry(position: int, raw: bytes, detailed: bool) -> Entry:

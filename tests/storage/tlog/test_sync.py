@@ -151,6 +151,16 @@ def test_each_side_notices_a_fork_at_any_lengths(net, ours, theirs):
     assert payloads(one) == payloads(net.log)
 
 
+def test_another_head_of_the_same_size_is_one_to_wait_for(net):
+    twin, follower = net.twin(), net.open("follower")
+    assert not follower.is_behind(follower.read_offer(twin.offer()))
+    grow(net.log, 2)
+    grow(twin, 2, "other")
+    pull(follower, net.log)
+    assert not follower.is_behind(follower.read_offer(net.log.offer()))
+    assert follower.is_behind(follower.read_offer(twin.offer()))
+
+
 def test_nodes_without_leaves_notice_a_fork_in_their_peaks(net):
     twin = net.twin()
     grow(net.log, 23)
