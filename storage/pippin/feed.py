@@ -29,6 +29,7 @@ from .importing import Importer, PlainSource
 from .ledger import SCHEMA, Ledger
 from .mirror import Mirror
 from .replay import replay
+from .repository import is_pippin_file
 from .signed import LAYOUT, SignedSource, compare
 
 T = TypeVar("T")
@@ -41,9 +42,15 @@ _CACHE_SIZE = 4 * MIB
 
 class PippinFeed(LogFeed):
     def __init__(self, context: Context) -> None:
+        self._entries = context.disk.file(context.folder / LAYOUT.file)
+        # Starting afresh would write over what may be the last copy of the records.
+        if not self._entries.path.exists() and any(map(is_pippin_file, context.folder.iterdir())):
+            raise Damaged(
+                f"{self._entries.path} is missing; if no peer has the feed, import a copy of that"
+                " folder as a new one"
+            )
         super().__init__(context, LAYOUT)
         self._context = context
-        self._entries = context.disk.file(context.folder / LAYOUT.file)
         self._index = context.indexes.get(INDEX, SCHEMA)
         self._slot = self._index.slot(context.folder)
         # This kind has two databases, which together get less memory than another kind's one.
@@ -105,7 +112,10 @@ class PippinFeed(LogFeed):
     def check(self, want: Want, part: memoryview) -> Checked:
         checked = super().check(want, part)
         if isinstance(checked.content, Manifest):
-            read_charter(checked.content.extra)
+            try:
+                read_charter(checked.content.extra)
+            except Invalid as error:  # it is what the link names, so the peer isn't at fault
+                raise Refused(str(error)) from None
         return checked
 
     def store(self, want: Want, parts: Sequence[Checked]) -> bool:

@@ -2,6 +2,7 @@
 
 import random
 from functools import partial
+from types import SimpleNamespace
 
 import cbor2
 import pytest
@@ -9,10 +10,14 @@ import pytest
 from replicad.protocol.errors import Invalid, Refused
 from replicad.protocol.ipfs_log import car, cid, entry
 from replicad.protocol.ipfs_log.identity import identity_of
+from replicad.protocol.ipfs_log.manifest import new_manifest
 from replicad.protocol.pippin import payload
 from replicad.protocol.ranges import EVERYTHING, Ranges
+from replicad.storage.ipfs_log.feed import LogFeed
+from replicad.storage.kind import Blueprint
 from replicad.storage.pippin import mirror, views
 from replicad.storage.pippin.kind import KIND
+from replicad.storage.pippin.signed import LAYOUT
 from support.drivers.pippin import all_items
 from support.feeds import key_of, no_progress, pull
 from support.pippin_feeds import assert_sound, conflicts, imported, records, state, writers
@@ -42,6 +47,15 @@ def test_state_sums_are_those_of_the_format(host):
     assert records(feed) == {2: b""}
     assert records(feed, at=f" {first.sum.hex()[:8].upper()}") == {1: b"one", 2: b"two"}
     assert records(feed, at=START.sum.hex()) == {}
+
+
+def test_a_feed_of_a_later_version_is_not_blamed_on_the_peer(host):
+    a = host("a")
+    manifest = new_manifest("pippin", a.node_key.public, (), bytes(32), {"version": 2})
+    blueprint = Blueprint(cid.to_text(manifest.cid), origin=manifest.block)
+    later_release = a.open(SimpleNamespace(open=partial(LogFeed, layout=LAYOUT)), blueprint)
+    with pytest.raises(Refused, match="version 2: upgrade replicad"):
+        pull(host("b").follow(KIND, blueprint), later_release)
 
 
 def test_refusals_change_nothing_and_say_what_to_do(host):

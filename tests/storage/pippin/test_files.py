@@ -235,6 +235,20 @@ def test_all_but_the_entries_can_be_deleted(host, short_logs, lost):
     assert_sound(feed, a.folder())
 
 
+def test_pippin_files_that_outlive_the_entries_and_the_index_are_left_alone(host):
+    (a,), (feed,), blueprint = writers(host, "a")
+    feed.commit({1: b"the only copy"})
+    a.close()
+    shutil.rmtree(a.root / "index")
+    (a.folder() / "entries.car").unlink()
+    before = contents(a.folder())
+    for attempt in (host("a").open, host("a").follow):
+        with pytest.raises(Damaged, match=r"entries\.car is missing"):
+            attempt(KIND, blueprint)
+    assert contents(a.folder()) == before
+    assert records(imported(host("b"), a.folder())[0]) == {1: b"the only copy"}
+
+
 def test_a_log_deleted_under_a_running_node_is_written_again(host):
     (a,), (feed,), _ = writers(host, "a")
     feed.commit({1: b"one"})
