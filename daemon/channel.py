@@ -22,7 +22,7 @@ class Line(Protocol):
 
     @property
     def delivered_at(self) -> float:
-        """When any feed last made progress here, or now while a part is still arriving."""
+        """When any feed last made progress here, or more of a large part arrived."""
 
     def has_room(self, channel: "Channel") -> bool: ...
 

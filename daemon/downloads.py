@@ -33,6 +33,11 @@ class Downloads:
     def busy(self) -> bool:
         return bool(self._flights) or self._poked.is_set()
 
+    @property
+    def fetching(self) -> bool:
+        """Whether a request is out to a peer that has been delivering."""
+        return any(not flight.channel.failures for flight in self._flights)
+
     def poke(self) -> None:
         """Plan again soon."""
         self._poked.set()

@@ -1,8 +1,9 @@
 """The feeds of a running node: finding, adding, removing and reopening them."""
 
+import contextlib
 import difflib
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -132,6 +133,16 @@ class Feeds:
             self._enter(await self._run_blocking(partial(self._open, feed.name, record, progress)))
         return self.get(feed.name)
 
+    @contextlib.asynccontextmanager
+    async def freeing_space(self) -> AsyncIterator[None]:
+        """For work that must write a little before it can free anything."""
+        await self._run_blocking(self.shelf.folder.spend_reserve)
+        try:
+            yield
+        finally:
+            with trio.CancelScope(shield=True):
+                await self._run_blocking(self.shelf.folder.keep_reserve)
+
     async def unfollow(self, feed: Replica | Shut, *, delete: bool) -> None:
         with trio.CancelScope(shield=True):
             if feed.record or not delete:
@@ -161,8 +172,8 @@ class Feeds:
     def _open_all(self) -> Iterator[Opened | Shut]:
         for name, record in self.shelf.survey():
             if not isinstance(record, Record):
-                log.error("feed not opened", feed=name, reason=str(record))
-                yield Shut(name, None, f"{record}: follow its link again with --name {name}")
+                log.error("feed not opened", feed=name, reason=(reason := describe(record)))
+                yield Shut(name, None, f"{reason}: follow its link again with --name {name}")
             elif record.followed:
                 yield self._open(name, record, lambda *_: None)
             else:

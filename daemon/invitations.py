@@ -1,5 +1,6 @@
 """Invitations to write: issued here, shown by one joiner, and then spent."""
 
+from collections.abc import Awaitable, Callable
 from functools import partial
 from hashlib import sha256
 
@@ -14,6 +15,7 @@ from ..storage import state
 from .environment import Environment
 from .feeds import Feeds
 from .problems import describe
+from .replica import Replica
 from .session import Session
 from .waiting import Signal
 
@@ -47,13 +49,16 @@ class Invitations:
             await self._save(issued)
         return secret
 
-    async def answer(self, session: Session, join: wire.Join) -> None:
+    async def answer(
+        self, session: Session, join: wire.Join, prepare: Callable[[Replica], Awaitable[None]]
+    ) -> None:
         refusal = None
         try:
             for link in await self._spend(join.secret, session.peer_id):
-                replica = self._feeds.get(link)
+                await prepare(replica := self._feeds.get(link))
                 await replica.run(partial(replica.feed.grant, session.peer_id))
                 log.info("writer invited", feed=replica.name, peer=session.peer_id.hex())
+            await self._spend(join.secret, session.peer_id, granted=True)
         except (ReplicadError, OSError) as error:
             log.warning("invitation refused", peer=session.peer_id.hex(), reason=describe(error))
             refusal = str(error) if isinstance(error, Refused) else "the inviting node had a fault"
@@ -79,7 +84,8 @@ class Invitations:
             self._replies[session, reply.secret] = reply
             self._replied.fire()
 
-    async def _spend(self, secret: bytes, joiner: PublicKey) -> list[str]:
+    async def _spend(self, secret: bytes, joiner: PublicKey, *, granted: bool = False) -> list[str]:
+        """The links still to be granted: none the second time, or it would undo a revocation."""
         async with self._lock:
             issued = await self._load()
             found = issued.get(sha256(secret).hexdigest())
@@ -89,6 +95,8 @@ class Invitations:
             if found.used_by not in (None, joiner.hex()):
                 raise Refused("the invitation was already used: ask for a new one")
             found.used_by = joiner.hex()
+            if granted:
+                found.links = []
             await self._save(issued)
             return found.links
 

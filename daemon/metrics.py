@@ -70,7 +70,7 @@ def serve_metrics(node: Node, address: Address) -> Iterator[None]:
     ProcessCollector(registry=registry)
     try:
         server, _ = start_http_server(address.port, address.host, registry)
-    except OSError as error:
+    except (OSError, UnicodeError) as error:
         raise cannot_listen("metrics", address, error) from None
     node.metrics_address = Address(address.host, server.server_port)
     try:

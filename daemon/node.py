@@ -27,7 +27,7 @@ from .problems import describe
 from .replica import Replica
 from .session import Inflow, Session
 from .waiting import Signal
-from .writing import RESTORE_GRACE, prepare_to_write
+from .writing import prepare_to_write
 
 log = structlog.get_logger()
 
@@ -56,6 +56,8 @@ class Node:
         self._readers = _readers(config)
         self._to_mirror: dict[str, wire.Listing] = {}
         self._listed = Signal()
+        self._joining: set[Session] = set()
+        self._nursery: trio.Nursery
 
     async def apply(self, config: Config) -> None:
         """Take on all of a config but the settings that need a restart."""
@@ -79,12 +81,16 @@ class Node:
     async def start(self, nursery: trio.Nursery) -> None:
         try:
             listeners = await self.environment.listen(self.config.listen)
-        except OSError as error:
+        except (OSError, UnicodeError) as error:
             raise cannot_listen("listen", self.config.listen, error) from None
         self.address = listeners[0].address
         await self.environment.run_blocking(self.folder.note_run)
         await nursery.start(self.feeds.run)
+        if self.folder.restored:  # which each feed's record now says
+            await self.environment.run_blocking(partial(self.folder.note_run, settled=True))
+        await self.environment.run_blocking(self.folder.keep_reserve)
         self.started_at = trio.current_time()
+        self._nursery = nursery
         await nursery.start(self.peers.run, listeners)
         await self.apply(self.config)
         nursery.start_soon(self._mirror)
@@ -127,16 +133,28 @@ class Node:
             for start in range(0, len(listings), _LISTINGS_A_FRAME):
                 session.connection.send(wire.Catalog(listings[start : start + _LISTINGS_A_FRAME]))
 
-    async def _handle(self, session: Session, frame: wire.Frame) -> None:
+    def _handle(self, session: Session, frame: wire.Frame) -> None:
         match frame:
             case wire.Catalog(listings):
                 self._take_catalog(session, listings)
             case wire.Browse() if self.config.peer(session.peer_id, "share"):
                 self._share_all(session)
+            case wire.Join(secret) if session in self._joining:
+                session.connection.send(wire.Joined(secret, "another join is under way"))
             case wire.Join():
-                await self.invitations.answer(session, frame)
+                self._joining.add(session)
+                self._nursery.start_soon(self._answer_join, session, frame)
             case wire.Joined():
                 self.invitations.take_reply(session, frame)
+
+    async def _answer_join(self, session: Session, join: wire.Join) -> None:
+        """In a task of its own: it may have to hear from this same peer first."""
+        try:
+            await self.invitations.answer(session, join, partial(prepare_to_write, self))
+        except Exception as error:
+            session.drop(error)
+        finally:
+            self._joining.remove(session)
 
     def _take_catalog(self, session: Session, listings: list[wire.Listing]) -> None:
         if self.config.peer(session.peer_id, "mirror"):
@@ -158,22 +176,18 @@ class Node:
 
     async def _note_history(self) -> None:
         """Record what the next start needs in order to tell a restored copy."""
-        note, run = self.folder.note_run, self.environment.run_blocking
-        with contextlib.suppress(OSError):
-            if not self.folder.shared:
-                await self.peers.changed.until(lambda: self.peers.sessions)
-                await run(partial(note, shared=True))
-            elif self.folder.restored:
-                await trio.sleep(RESTORE_GRACE)
-                await run(partial(note, settled=True))
+        if not self.folder.shared:
+            await self.peers.changed.until(lambda: self.peers.sessions)
+            with contextlib.suppress(OSError):
+                await self.environment.run_blocking(partial(self.folder.note_run, shared=True))
 
 
 def _readers(config: Config) -> dict[str, frozenset[PublicKey]]:
     return {str(feed.link): feed.readers for feed in config.feeds if feed.readers is not None}
 
 
-def cannot_listen(setting: str, address: Address, error: OSError) -> Refused:
-    if error.errno == errno.EADDRINUSE:
+def cannot_listen(setting: str, address: Address, error: Exception) -> Refused:
+    if isinstance(error, OSError) and error.errno == errno.EADDRINUSE:
         return Refused(
             f"{address} is already in use: stop the program that listens there,"
             f" or change `{setting}` in the config"

@@ -15,6 +15,7 @@ from ..protocol.secure import Identity, SecureChannel
 from .connection import Connection, Disconnected, Traffic
 from .environment import Environment, Listener
 from .problems import describe
+from .replica import Replica
 from .session import Session
 from .waiting import Signal
 
@@ -103,13 +104,14 @@ class Peers:
     def session_of(self, target: Target) -> Session | None:
         return self.sessions.get(target.seen) if target.seen else None
 
-    async def catch_up(self, seconds: float) -> None:
-        """Wait, at most so long, until each address was tried and each peer has made its offers."""
+    async def catch_up(self, seconds: float, replica: Replica | None = None) -> None:
+        """Wait, at most so long, until each address was tried and each peer has made its offer."""
         with trio.move_on_after(seconds):
             await self.changed.until(lambda: all(t.attempts for t in self.targets.values()))
             async with trio.open_nursery() as nursery:
                 for session in self.sessions.values():
-                    nursery.start_soon(session.catch_up)
+                    if replica is None or session.is_worth_asking(replica, seconds):
+                        nursery.start_soon(session.catch_up)
 
     async def _accept(self, listener: Listener) -> None:
         while True:
@@ -162,7 +164,7 @@ class Peers:
                 stream = await self._environment.dial(target.address)
         except trio.TooSlowError:
             return Disconnected(f"no answer in {HANDSHAKE_TIMEOUT:.0f} s")
-        except OSError as error:
+        except Exception as error:
             return error
         return await self._converse(stream, target.address, trio.CancelScope(), target)
 

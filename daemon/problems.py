@@ -17,6 +17,8 @@ def describe(error: Exception) -> str:
     error = first_of(error)
     if isinstance(error, ReplicadError):
         return str(error)
+    if isinstance(error, UnicodeError):  # such as a host name that the resolver refuses
+        return f"a name can't be encoded: {error}"
     if not isinstance(error, OSError):
         return f"internal error, {type(error).__name__}: {error}"
     if error.errno is None and isinstance(

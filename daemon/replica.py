@@ -8,7 +8,7 @@ import structlog
 import trio
 from msgspec.structs import replace
 
-from ..protocol.errors import Damaged, Forked, Refused
+from ..protocol.errors import Damaged, Forked, Refused, ReplicadError
 from ..protocol.keys import PublicKey
 from ..protocol.ranges import NOTHING, Ranges
 from ..storage.marks import Marks
@@ -49,6 +49,9 @@ class Replica:
         self.heard = False
         """Whether any peer has offered this feed since it was opened."""
         self.safe_to_write = False
+        self.floor = self.record.floor
+        """The longest that this node's own feed is known to have been."""
+        self.key_problem = opened.key_problem
         self.damage: str | None = None
         self.fault: str | None = None
         """Why storing has failed, until it works again."""
@@ -56,6 +59,7 @@ class Replica:
         self._shelf = shelf
         self._lock = trio.StrictFIFOLock()
         self._locked_at = float("inf")
+        self._trouble = Signal()
         self._demands: list[Ranges] = []
         self._tasks = trio.CancelScope()
         self._apply_selection()
@@ -65,6 +69,8 @@ class Replica:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self.downloads.run)
                 nursery.start_soon(self.downloads.intake.run)
+                nursery.start_soon(self._keep_floor)
+                await self._recover_from_faults()
 
     async def close(self) -> None:
         """Returns once nothing touches the feed's files any more."""
@@ -80,7 +86,7 @@ class Replica:
 
         def settled_first() -> T:
             if self.marks.unsettled:
-                with contextlib.suppress(Damaged):  # then only the marks' own users fail
+                with contextlib.suppress(Damaged, OSError):  # only the marks' own users fail
                     self.marks.settle()
             return work()
 
@@ -124,7 +130,7 @@ class Replica:
             if self.fault:
                 raise Refused(f"feed {self.name}: {self.fault}")
             now = trio.current_time()
-            if any(channel.flights and not channel.failures for channel in self.channels):
+            if self.downloads.fetching:
                 give_up_at = now + _GIVE_UP_AFTER
             elif now >= give_up_at:
                 raise Refused(missing())
@@ -186,6 +192,22 @@ class Replica:
         if self.record.last is not None and self.feed.anchor(self.record.last) is not None:
             await self.amend()
 
+    def take_offer(self, channel: Channel, body: bytes) -> None:
+        channel.take_offer(offer := self.feed.read_offer(body))
+        self.heard = True
+        if self.own_key and offer.length > max(self.floor, self.feed.length):
+            self.floor = offer.length  # signed by us, so it holds after this peer has gone
+            self._trouble.fire()
+        self.downloads.poke()
+
+    async def _keep_floor(self) -> None:
+        while True:
+            await self._trouble.until(lambda: self.floor > self.record.floor)
+            try:
+                await self.amend(floor=self.floor)
+            except (Refused, OSError):
+                await trio.sleep(_RETRY_AFTER_FAULT)
+
     def refusal(self) -> str | None:
         offers = [None, *(channel.offer for channel in self.channels if channel.offer is not None)]
         reasons = (self.feed.refusal(offer, self._wanted, self.record.last) for offer in offers)
@@ -193,8 +215,7 @@ class Replica:
 
     def check_selection(self) -> None:
         """Raises `Refused` if no amount of waiting would bring what is wanted."""
-        capped = self.downloads.paused_until == float("inf")
-        if reason := self.fault if capped else self.refusal():
+        if reason := self.fault if self._capped else self.refusal():
             raise Refused(f"feed {self.name}: {reason}")
 
     def _apply_selection(self) -> None:
@@ -213,6 +234,11 @@ class Replica:
             if channel.offer is not None
             and (self.link.kind.single_writer or (channel.failures < 2 and not channel.strikes))
         )
+
+    def has_present_heads(self) -> Callable[[], bool]:
+        """A condition. On a feed that never pauses, some newer head is always on its way."""
+        offers = [channel.offer for channel in self.channels if channel.offer is not None]
+        return lambda: not self.behind or not any(map(self.feed.is_behind, offers))
 
     @property
     def known(self) -> bool:
@@ -235,12 +261,12 @@ class Replica:
         }
 
     def why_incomplete(self) -> str:
-        held = f"{self.feed.have:,} of {self.feed.length:,} entries are here"
+        held = f"{self.feed.have:,} of {max(self.feed.length, self.floor):,} entries are here"
         if self.feed.lacks(self.selection) and not self.feed.lacks_entries(self.selection):
             held += " without some of their attachments"
         if not self.channels:
             return f"{held}, and no connected peer has this feed: connect one that does"
-        if any(channel.flights and not channel.failures for channel in self.channels):
+        if self.downloads.fetching:
             return f"{held}, and more are coming"
         return f"{held}, and no connected peer has the rest"
 
@@ -248,7 +274,7 @@ class Replica:
     def state(self) -> tuple[str, str | None]:
         if self.fork:
             return "forked", self.fork.reason
-        if reason := self.damage or self.fault or self.refusal():
+        if reason := self.damage or self.key_problem or self.fault or self.refusal():
             return "error", reason
         if self.holds(self.selection):
             return "synced", None
@@ -262,7 +288,22 @@ class Replica:
         delay = float("inf") if isinstance(error, OverQuota) else _RETRY_AFTER_FAULT
         self.downloads.paused_until = trio.current_time() + delay
         self.downloads.cancel_all()
+        self._trouble.fire()
         self.changed.fire()
+
+    async def _recover_from_faults(self) -> None:
+        """A fault usually ends with the next part stored. This is for when none is missing."""
+        while True:
+            await self._trouble.until(lambda: self.fault and not self._capped)
+            await trio.sleep(_RETRY_AFTER_FAULT)
+            with contextlib.suppress(ReplicadError, OSError):
+                await self.run(self.feed.recover)
+                if self.holds(self.selection):
+                    self.resume()
+
+    @property
+    def _capped(self) -> bool:
+        return self.downloads.paused_until == float("inf")
 
     def resume(self) -> None:
         if self.fault:

@@ -10,7 +10,7 @@ import trio
 from ..protocol import wire
 from ..protocol.errors import Invalid, Refused
 from ..protocol.keys import PublicKey
-from ..protocol.limits import KIB, MIB
+from ..protocol.limits import KIB, MAX_BODY, MAX_REQUEST_BYTES, MIB
 from ..protocol.secure import Identity
 from ..storage.feed import Want
 from .channel import Channel, Flight
@@ -26,6 +26,7 @@ _FLIGHTS = 128
 _FLIGHTS_WHILE_PIPELINING = 32  # the rest are kept for feeds that have no request out
 _MIN_WINDOW, _MAX_WINDOW, _ALL_WINDOWS = 64 * KIB, 16 * MIB, 24 * MIB
 _MAX_BACKLOG = 48 * MIB
+_SIGN_OF_LIFE = 8 * KIB
 _TOKENS_A_FRAME = 4096
 _OFFERS_A_WRITE = 256
 
@@ -51,6 +52,7 @@ class _Slot:
 
     replica: Replica
     token: bytes
+    introduced_at: float = field(default_factory=trio.current_time)
     channel: Channel | None = None
     requests: int = 0
 
@@ -61,7 +63,7 @@ class Session:
         connection: Connection,
         peer: Identity,
         inflow: Inflow,
-        node_frame: Callable[["Session", wire.Frame], Awaitable[None]],
+        node_frame: Callable[["Session", wire.Frame], None],
         prepare_to_write: Callable[[Replica], Awaitable[None]],
     ) -> None:
         self.connection = connection
@@ -79,8 +81,11 @@ class Session:
         self._backlogs: dict[bytes, int] = {}
         self._numbers = count(1)
         self._answered = 0
+        self._silent_since = float("inf")
         self._ponged = Signal()
         self._delivered_at = float("-inf")
+        self._arrived_mark = 0
+        self._requested_bytes = 0
         self._reading = trio.CancelScope()
         self._error: Exception = Disconnected("the connection was closed from this side")
         self._uploads: Uploads | None = None
@@ -130,8 +135,18 @@ class Session:
     async def catch_up(self) -> None:
         """Wait until the peer has answered all that was sent so far with its newest offers."""
         self._flush(everything=True)
+        self._silent_since = min(self._silent_since, trio.current_time())
         self.connection.send(wire.Ping(number := next(self._numbers)))
         await self._ponged.until(lambda: self._answered >= number or self.ended.is_set())
+
+    def is_worth_asking(self, replica: Replica, seconds: float) -> bool:
+        """Not if the peer has had `seconds` to show that it has the feed, or to answer a ping."""
+        slot, earlier = (
+            self._slots.get(self._peer_tokens.get(replica, b"")),
+            trio.current_time() - seconds,
+        )
+        may_share = slot is not None and (slot.channel is not None or slot.introduced_at > earlier)
+        return may_share and self._silent_since > earlier
 
     # Which feeds are shared
 
@@ -196,10 +211,14 @@ class Session:
 
     @property
     def delivered_at(self) -> float:
-        return trio.current_time() if self.connection.secure.mid_frame else self._delivered_at
+        # The mark falls only with real progress, so frames that lead nowhere can't keep it going.
+        if (arriving := self.connection.secure.buffered) >= self._arrived_mark + _SIGN_OF_LIFE:
+            self._arrived_mark, self._delivered_at = arriving, trio.current_time()
+        return self._delivered_at
 
     def has_room(self, channel: Channel) -> bool:
-        if len(self._flights) < (_FLIGHTS_WHILE_PIPELINING if channel.flights else _FLIGHTS):
+        most = _FLIGHTS_WHILE_PIPELINING if channel.flights else _FLIGHTS
+        if len(self._flights) < most and self._requested_bytes <= MAX_REQUEST_BYTES - MAX_BODY:
             return True
         if not channel.flights:
             self._starved[self._slots[channel.peer_token].replica] = None
@@ -211,6 +230,7 @@ class Session:
         self._flights[flight.id] = flight
         self._inflow.active_channels += not slot.requests
         slot.requests += 1
+        self._requested_bytes += len(want.request)
         self.connection.secure.frame_limit = wire.MAX_FRAME  # only answers may be large
         self.connection.send(wire.Request(flight.id, slot.token, want.request, self._inflow.window))
         return flight
@@ -225,7 +245,8 @@ class Session:
         self._backlogs[channel.peer_token] -= cost
         self._inflow.backlog -= cost
         self._inflow.drained.fire()
-        self._delivered_at = max(self._delivered_at, channel.progress_at)
+        if channel.progress_at > self._delivered_at:
+            self._arrived_mark, self._delivered_at = 0, channel.progress_at
         self.connection.send(wire.Ack(channel.peer_token, cost, self._inflow.window))
 
     def _end(self, flight: Flight) -> None:
@@ -233,6 +254,7 @@ class Session:
         flight.ended = True
         del self._flights[flight.id]
         slot.requests -= 1
+        self._requested_bytes -= len(flight.want.request)
         self._inflow.active_channels -= not slot.requests
         slot.replica.downloads.intake.add(flight, None)
         # Waking two makes up for one that has meanwhile been served by another peer.
@@ -278,19 +300,18 @@ class Session:
                 self.connection.send(wire.Pong(number))
             case wire.Pong(number):
                 self._answered = max(self._answered, number)
+                self._silent_since = float("inf")
                 self._ponged.fire()
             case wire.Close(reason):
                 raise Disconnected(f"the peer said: {reason}")
             case _:
-                await self._node_frame(self, frame)
+                self._node_frame(self, frame)
 
     def _take_offer(self, channel: Channel, replica: Replica, body: bytes) -> None:
         try:
-            channel.take_offer(replica.feed.read_offer(body))
+            replica.take_offer(channel, body)
         except (Invalid, Refused) as error:
             raise Invalid(f"feed {replica.name}: {error}") from None
-        replica.heard = True
-        replica.downloads.poke()
 
     async def _take_part(self, frame: wire.Data, part: memoryview) -> None:
         flight, inflow = self._flights.get(frame.id), self._inflow

@@ -10,7 +10,7 @@ import trio
 from ..protocol import wire
 from ..protocol.errors import Damaged, Forked, Invalid, Refused
 from ..protocol.keys import PublicKey
-from ..protocol.limits import MAX_REQUESTS
+from ..protocol.limits import MAX_REQUEST_BYTES, MAX_REQUESTS
 from ..storage.feed import Asker, MaybeStale
 from .connection import MIN_PART, Connection
 from .replica import Replica
@@ -58,6 +58,7 @@ class Uploads:
         self._prepare_to_write = prepare_to_write
         self._lanes: dict[bytes, _Lane] = {}
         self._lane_of: dict[int, _Lane] = {}
+        self._requested_bytes = 0
         self._reads = trio.Semaphore(_READS_AT_ONCE)
 
     def start(self, request: wire.Request, replica: Replica, token: bytes) -> None:
@@ -65,6 +66,9 @@ class Uploads:
             raise Invalid(f"request {request.id} was made twice")
         if len(self._lane_of) >= MAX_REQUESTS:
             raise Invalid(f"over the limit of {MAX_REQUESTS} requests in flight")
+        if self._requested_bytes + len(request.body) > MAX_REQUEST_BYTES:
+            raise Invalid(f"over the limit of {MAX_REQUEST_BYTES:,} bytes of requests in flight")
+        self._requested_bytes += len(request.body)
         lane = self._lane_of[request.id] = self._lanes.setdefault(token, _Lane())
         lane.jobs[request.id] = _Job(request, replica)
         lane.window = request.window
@@ -75,7 +79,7 @@ class Uploads:
 
     def cancel(self, request_id: int) -> None:
         if lane := self._lane_of.pop(request_id, None):
-            del lane.jobs[request_id]
+            self._requested_bytes -= len(lane.jobs.pop(request_id).request.body)
             lane.changed.fire()
 
     def cancel_feed(self, token: bytes) -> None:

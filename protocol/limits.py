@@ -11,3 +11,4 @@ MAX_NESTING = 16
 MAX_BODY = MAX_CBOR - KIB  # an offer, a request or fork evidence, inside its frame
 MAX_OFFERED_RANGES = 4096
 MAX_REQUESTS = 256  # unanswered, per connection and direction
+MAX_REQUEST_BYTES = 4 * MIB  # of all those together

@@ -66,8 +66,9 @@ class SecureChannel:
         return self._steps == 3
 
     @property
-    def mid_frame(self) -> bool:
-        return self._frame_size is not None
+    def buffered(self) -> int:
+        """How much has arrived of a frame that isn't whole yet."""
+        return self._plaintext_size + len(self._ciphertext) - self._consumed
 
     def receive(self, data: bytes | bytearray) -> None:
         self._ciphertext = self._ciphertext[self._consumed :] + data

@@ -12,6 +12,7 @@ from .limits import KIB, MAX_BODY, MAX_CBOR, MAX_PART
 VERSION = 1
 MAX_SMALL_FRAME = 4 + MAX_CBOR
 MAX_FRAME = MAX_PART + KIB
+_USUAL_HEADER = 128
 PART_OVERHEAD = 256  # what a part costs its window besides its bytes, so that empty ones count
 
 Token = Annotated[bytes, Meta(min_length=16, max_length=16)]
@@ -127,6 +128,8 @@ def decode(data: bytes | memoryview) -> tuple[Frame | None, memoryview]:
     fields = cbor.load(header)
     if not isinstance(fields, dict) or not isinstance(fields.get("type"), str):
         raise Invalid("a frame must be a map with a type")
+    if len(header) > _USUAL_HEADER:  # a view would keep all of it in memory, uncounted
+        part = memoryview(bytes(part))
     shape = _TYPES.get(fields["type"])
     return cbor.convert(fields, shape) if shape else None, part
 

@@ -21,9 +21,8 @@ def back_up(root: Path, target: Path) -> Backup:
         keyring = Keyring(disk, root / "keys")
         if not (node_key := keyring.node_key()):
             raise Refused(f"{root} has no keys yet: they are made when the daemon first starts")
-        backup = Backup(
-            "replicad-keys-1", NodeKeys.of(node_key), list(_feeds(root, keyring).values())
-        )
+        feeds = [keys.sealed() for keys in _feeds(root, keyring, strict=True).values()]
+        backup = Backup("replicad-keys-1", NodeKeys.of(node_key), feeds)
         state.save(disk, target, backup)
     return backup
 
@@ -36,12 +35,13 @@ def restore(root: Path, source: Path) -> tuple[Backup, bool]:
         raise Invalid(f"this is no backup from `replicad keys backup`: {error}") from None
     if backup is None:
         raise Refused(f"{source} doesn't exist")
-    node_key, links = backup.node.key(source), [Link.parse(keys.link) for keys in backup.feeds]
+    node_key = backup.node.key(source)
+    links = [Link.parse(keys.checked(source).link) for keys in backup.feeds]
     with contextlib.closing(DataFolder(root, Disk())) as folder:
         keyring, added = folder.keyring, []
-        present = _feeds(root, keyring)
+        present = _feeds(root, keyring, strict=False)
         # A node that already has feeds may have signed entries under its own id, and keeps it.
-        if not present or keyring.node_key() is None:
+        if not present or not _has_node_key(keyring):
             keyring.save_node_key(node_key)
         for keys, link in zip(backup.feeds, links, strict=True):
             here = present.get(str(link))
@@ -58,10 +58,21 @@ def restore(root: Path, source: Path) -> tuple[Backup, bool]:
         return Backup(backup.format, backup.node, added), keyring.node_key() == node_key
 
 
-def _feeds(root: Path, keyring: Keyring) -> dict[str, FeedKeys]:
+def _has_node_key(keyring: Keyring) -> bool:
+    try:
+        return keyring.node_key() is not None
+    except Damaged:
+        return False
+
+
+def _feeds(root: Path, keyring: Keyring, *, strict: bool) -> dict[str, FeedKeys]:
     feeds = {}
     for path in sorted((root / "state" / "feeds").glob("[!.]*.json")):
         with contextlib.suppress(Damaged):  # its keys, which matter, are read below
             if (record := state.load(path, Record)) and not record.discard:
                 feeds[record.link] = FeedKeys(path.stem, record.link)
-    return feeds | {keys.link: keys for name in keyring.names() if (keys := keyring.load(name))}
+    for name in keyring.names():
+        with contextlib.suppress(*[] if strict else [Damaged]):  # a restore replaces such keys
+            if keys := keyring.load(name):
+                feeds[keys.link] = keys
+    return feeds

@@ -240,6 +240,9 @@ class Feed(ABC, Generic[OfferT, CheckedT]):
         Raises `Refused` if parts that seemed to get the feed further came to nothing.
         """
 
+    def recover(self) -> None:
+        """Finish what a failed `store` left undone, if no later part would."""
+
     @abstractmethod
     def answer(self, request: bytes, asker: Asker) -> Iterator[bytes]:
         """Parts of at most `MAX_PART` bytes, for as much of a request as is held.

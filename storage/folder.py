@@ -18,6 +18,7 @@ from .index import Indexes
 from .keyring import Keyring
 
 FORMAT = 1
+_RESERVE = 256 * 1024
 
 
 class _Run(Struct):
@@ -36,6 +37,7 @@ class DataFolder:
     def __init__(self, root: Path, disk: Disk) -> None:
         self.root = root
         self.disk = disk
+        self._reserve = self.state("reserve")
         self.keyring = Keyring(disk, root / "keys")
         self.indexes = Indexes(root / "index")
         disk.make_folder(root, 0o700)
@@ -80,7 +82,7 @@ class DataFolder:
         return key
 
     def note_run(self, *, clean: bool = False, shared: bool = False, settled: bool = False) -> None:
-        """`settled` says that peers have had their time to show newer entries."""
+        """`settled` says that a restore has been noted in the records of the feeds."""
         os.ftruncate(self._lock, 0)
         if not clean:
             with contextlib.suppress(OSError):  # the number only helps an error message
@@ -97,6 +99,16 @@ class DataFolder:
         except OSError:
             # A node on a full disk must still start. Without the file, the next start is careful.
             self.disk.remove(self.state("run.json"))
+
+    def keep_reserve(self) -> None:
+        """Set a little space aside, so that a full disk still lets a user free some."""
+        if not self._reserve.exists():
+            with contextlib.suppress(OSError):
+                self.disk.make_folder(self._reserve.parent, 0o700)
+                self.disk.write_file(self._reserve, bytes(_RESERVE))
+
+    def spend_reserve(self) -> None:
+        self.disk.remove(self._reserve)
 
     def close(self) -> None:
         self.indexes.close()

@@ -1,9 +1,11 @@
 """The `keys/` folder, and backups of it. With these alone a node regains its feeds from peers."""
 
+from hashlib import sha256
 from pathlib import Path
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from ..protocol.errors import Damaged
 from ..protocol.keys import KeyPair
@@ -18,6 +20,17 @@ class FeedKeys(Struct, frozen=True, omit_defaults=True):
     link: str
     secret: Secret | None = None
     origin: bytes = b""
+    checksum: str = ""
+    """Set in files. A changed byte in `secret` would otherwise make another valid key."""
+
+    def sealed(self) -> "FeedKeys":
+        content = self.link.encode() + (self.secret or b"") + self.origin
+        return replace(self, checksum=sha256(content).hexdigest()[:16])
+
+    def checked(self, source: Path) -> "FeedKeys":
+        if self != self.sealed():
+            raise Damaged(f"{source} is damaged: the keys of {self.name} have changed")
+        return self
 
     @property
     def key(self) -> KeyPair | None:
@@ -63,10 +76,11 @@ class Keyring:
         return sorted(path.stem for path in self._feeds.glob("[!.]*.json"))
 
     def load(self, name: str) -> FeedKeys | None:
-        return state.load(self._feeds / f"{name}.json", FeedKeys)
+        keys = state.load(path := self._feeds / f"{name}.json", FeedKeys)
+        return keys.checked(path) if keys else None
 
     def save(self, keys: FeedKeys) -> None:
-        state.save(self._disk, self._feeds / f"{keys.name}.json", keys)
+        state.save(self._disk, self._feeds / f"{keys.name}.json", keys.sealed())
 
     def remove(self, name: str) -> None:
         self._disk.remove(self._feeds / f"{name}.json")

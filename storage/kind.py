@@ -63,6 +63,10 @@ class Kind(ABC):
     def forget(self, folder: Path, indexes: Indexes) -> None:  # noqa: B027
         """Drop all index rows of a feed whose folder is about to be deleted or replaced."""
 
+    def claimed_length(self, folder: Path) -> int:
+        """The length that a damaged folder seems to have had, where its files hint at one."""
+        return 0
+
     def check_selection(self, wanted: Ranges, last: int | None) -> None:  # noqa: B027
         """Raises `Refused` if no feed of this kind can be followed in this part."""
 

@@ -1,5 +1,7 @@
 """Adding, opening, repairing and deleting a data folder's feeds, safely under crashes."""
 
+import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import count
@@ -10,7 +12,7 @@ from msgspec.structs import replace
 
 from ..protocol.errors import Damaged, Invalid, ReplicadError
 from ..protocol.keys import KeyPair, SignatureChecker
-from ..protocol.ranges import EVERYTHING
+from ..protocol.ranges import EVERYTHING, Ranges
 from . import evidence, state
 from .feed import AnyFeed, Context, Progress
 from .folder import DataFolder
@@ -33,8 +35,10 @@ class Record(Struct, frozen=True, omit_defaults=True):
     """The selection in the config when it was last applied."""
     recovering: bool = False
     """This copy may be older than what was published, so appends wait to hear from a peer."""
+    restored: bool = False
+    """The data folder is a copy, so the first append gives peers time to show newer entries."""
     floor: int = 0
-    """The length before a repair. Appending below it would fork the feed."""
+    """A length that the feed once had. Appending below it would fork the feed."""
     salvage: str | None = None
     """The folder under `damaged/` that an unfinished repair reads from."""
     discard: bool = False
@@ -55,6 +59,7 @@ class Opened:
     feed: AnyFeed
     own_key: bool
     fork: Fork | None
+    key_problem: str | None = None
 
 
 @dataclass(frozen=True)
@@ -64,17 +69,22 @@ class Shelf:
     now: Callable[[], float]
     check_signatures: SignatureChecker
 
-    def survey(self) -> Iterator[tuple[str, Record | ReplicadError]]:
+    def survey(self) -> Iterator[tuple[str, Record | ReplicadError | OSError]]:
         """Every feed by name. One that only its keys tell of is to be regained from peers."""
         saved = {path.stem for path in self.folder.state("feeds").glob("[!.]*.json")}
-        for name in sorted({*saved, *self.folder.keyring.names()}):
+        own = set(self.folder.keyring.names())
+        for name in sorted(saved | own):
             try:
                 record = self._load(name)
                 if record.discard:
                     self.delete(name, record)
-                else:
-                    yield name, record
-            except (Damaged, Invalid) as error:
+                    continue
+                if self.folder.restored and name in own and not record.restored:
+                    record = replace(record, restored=True)
+                    with contextlib.suppress(OSError):
+                        self.save(name, record)
+                yield name, record
+            except (Damaged, Invalid, OSError) as error:
                 yield name, error
 
     def save(self, name: str, record: Record) -> None:
@@ -89,14 +99,19 @@ class Shelf:
             opened = self._open(keys.name, record, keys)
             self.save(keys.name, record)
         except BaseException:
-            self.delete(keys.name, None)
+            self.delete(keys.name, replace(record, discard=True))
             raise
         return opened
 
     def open(self, name: str, record: Record, progress: Progress = lambda *_: None) -> Opened:
-        keys = self.folder.keyring.load(name) or FeedKeys(name, record.link)
-        if keys.link != record.link:
-            raise Damaged(f"the keys named {name} are for {keys.link}, not {record.link}")
+        key_problem = None
+        try:
+            keys = self.folder.keyring.load(name) or FeedKeys(name, record.link)
+            if keys.link != record.link:
+                raise Damaged(f"the keys named {name} are for {keys.link}, not {record.link}")
+        except Damaged as error:  # the feed can still be read and served
+            keys = FeedKeys(name, record.link)
+            key_problem = f"{error}: stop the node and run `replicad keys restore`"
         path = self.folder.feed(name)
         wreck = self.wreck_path(record.salvage) if record.salvage else None
         if wreck and not wreck.exists():
@@ -107,11 +122,12 @@ class Shelf:
         if not wreck and keys.secret and _is_empty(path):
             self.save(name, record := replace(record, recovering=True))
         opened = self._open(name, record, keys)
-        if not wreck:
-            return opened
-        opened.feed.salvage(wreck, progress)
-        self.save(name, record := replace(record, salvage=None))
-        return Opened(name, opened.link, record, opened.feed, opened.own_key, opened.fork)
+        if wreck:
+            opened.feed.salvage(wreck, progress)
+            claimed = opened.link.kind.claimed_length(wreck) if keys.secret else 0
+            record = replace(record, salvage=None, floor=max(record.floor, claimed))
+            self.save(name, record)
+        return dataclasses.replace(opened, record=record, key_problem=key_problem)
 
     def wreck_path(self, name: str) -> Path:
         return self.folder.root / "damaged" / name
@@ -122,9 +138,9 @@ class Shelf:
     def delete(self, name: str, record: Record | None) -> None:
         if record and not record.discard:
             self.save(name, replace(record, discard=True))
-        if found := record or state.load(self._record_path(name), Record):
-            self._forget(name, found)
-        self.folder.disk.remove(self.folder.feed(name))
+        self.folder.disk.remove(self.folder.feed(name))  # first: the index needs room to forget
+        if record:
+            self._forget(name, record)
         self.folder.keyring.remove(name)
         for path in (self.fork_path(name), self.marks_path(name), self._record_path(name)):
             self.folder.disk.remove(path)
@@ -146,10 +162,11 @@ class Shelf:
         try:
             if record := state.load(self._record_path(name), Record):
                 Link.parse(record.link)
+                Ranges.from_edges(record.selection)
                 return record
-        except (Damaged, Invalid):
+        except (Damaged, Invalid) as error:
             if not self.folder.keyring.load(name):
-                raise
+                raise Damaged(f"{self._record_path(name)} is damaged") from error
         keys = self.folder.keyring.load(name)
         assert keys
         return Record(str(Link.parse(keys.link)), recovering=bool(keys.secret))

@@ -34,6 +34,8 @@ def verify(cli: Cli, target: str, repair: bool) -> None:
         else:
             found = cli.client.verify(target, repair=repair, on_progress=bar)
     cli.result(found, *_verdict_lines(found))
+    if found["ok"] and found.get("kept"):
+        cli.note(f"the damaged files may have held more, so they are kept in {found['kept']}")
     if not found["ok"]:
         advice = (
             [] if is_path or repair else [f"`replicad verify {target} --repair` refetches this"]

@@ -1,21 +1,20 @@
 """Reading a log file line by line, through rotation and truncation, from a saved position."""
 
 import contextlib
-import gzip
 import json
 import os
-import re
 import time
 import zlib
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from hashlib import sha256
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import BinaryIO
 
 from ...protocol.errors import Refused
 from ...protocol.limits import MAX_ENTRY, MIB
 from ...protocol.text import detect_encoding
+from .rotation import families, open_log
 
 _SAMPLE = 512
 _MAX_LINES = 4096
@@ -27,12 +26,21 @@ _UNREADABLE = (OSError, EOFError, zlib.error)
 class _Place:
     """A file is known by its content, since copying or compressing gives it a new inode."""
 
-    offset: int = 0
-    digest: str = ""
-    """Of the file's first bytes, and of those just before `offset`."""
-    inode: int = 0
-    time: int = 0
+    time: int
     """When the file was last changed, in nanoseconds."""
+    offset: int = 0
+    known: int = 0
+    """How many of the file's bytes have been seen. 0 is a place before any file."""
+    digest: str = ""
+    inode: int = 0
+
+    @classmethod
+    def at(cls, file: BinaryIO, offset: int, known: int) -> "_Place":
+        found = os.fstat(file.fileno())
+        return cls(found.st_mtime_ns, offset, known, _digest(file, known), found.st_ino)
+
+    def is_in(self, file: BinaryIO) -> bool:
+        return self.known > 0 and _digest(file, self.known) == self.digest
 
 
 class LogFile:
@@ -40,12 +48,12 @@ class LogFile:
         self._path = path
         self._warn = warn
         self._file: BinaryIO | None = None
-        self._place = _Place(**json.loads(position)) if position else _Place()
-        self._recorded = position is not None
+        self._place = _Place(**json.loads(position)) if position else None
         self._quiet_since: float | None = None
 
     @property
     def position(self) -> str:
+        assert self._place
         return json.dumps(asdict(self._place))
 
     def close(self) -> None:
@@ -58,44 +66,43 @@ class LogFile:
 
         An empty list is a move to another file, which must be recorded before its lines are.
         """
-        if self._file is None or not self._is_place_in(self._file):
+        if self._place is None:  # files rotated before now aren't ours to ship
+            rotated = (file.changed for family in families(self._path) for file in family)
+            self._place = _Place(max(rotated, default=0))
+            return []
+        place = self._place
+        if self._file is None or not place.is_in(self._file):
             self.close()
-            self._file = self._find_place()
-            if self._file is None:
-                return self._move_on(lost=self._recorded)
-        data, finished = self._read(), False
-        lines, size = self._split(data, skip)
-        if not lines:
-            if not self._is_superseded():
-                return None
-            data, finished = self._read(), True
-            lines, size = self._split(data, skip, to_the_end=True)
-        if not self._is_place_in(self._file):  # cut while it was being read
-            return None
+            self._file = self._find(place)
+        if self._file is None:
+            return self._move_on(place)
+        file = self._file
+        lines, size = self._read(file, place.offset, skip + _MAX_LINES, to_the_end=False)
         if lines:
-            self._advance(self._place.offset + size)
-            self._quiet_since = self._quiet_since if finished else None
-            return lines[skip:]
-        return self._move_on(lost=False)
+            self._quiet_since = None
+        elif self._is_superseded(file):
+            lines, size = self._read(file, place.offset, skip + _MAX_LINES, to_the_end=True)
+            if not lines:
+                return self._move_on(place)
+        after = _Place.at(file, place.offset + size, max(place.known, place.offset + size))
+        if not lines or not place.is_in(file):  # it may have been cut while it was being read
+            return None
+        self._place = after
+        return lines[skip:]
 
-    def _read(self) -> bytes:
-        assert self._file
-        self._file.seek(self._place.offset)
-        data = self._file.read(MIB)
-        return data if len(data) < MIB or b"\n" in data else data + self._file.read(MAX_ENTRY)
-
-    def _split(
-        self, data: bytes, skip: int, *, to_the_end: bool = False
+    def _read(
+        self, file: BinaryIO, offset: int, most: int, *, to_the_end: bool
     ) -> tuple[list[bytes], int]:
         """Whole lines as UTF-8, and the bytes that they took."""
-        assert self._file
-        self._file.seek(0)
-        encoding, mark_size = detect_encoding(self._file.read(8))
-        newline = "\n".encode(encoding)
+        file.seek(0)
+        encoding, mark_size = detect_encoding(file.read(8))
+        file.seek(offset)
+        newline, data = "\n".encode(encoding), file.read(MIB)
+        if len(data) == MIB and newline not in data:
+            data += file.read(MAX_ENTRY)
         lines: list[bytes] = []
-        start = mark_size if self._place.offset == 0 else 0
-        search = start
-        while len(lines) < skip + _MAX_LINES and start < len(data):
+        start = search = mark_size if offset == 0 else 0
+        while len(lines) < most and start < len(data):
             end = data.find(newline, search)
             if end >= 0 and (end - start) % len(newline):  # inside a wider character
                 search = end + 1
@@ -113,84 +120,53 @@ class LogFile:
             start = search = min(len(data), end + len(newline))
         return lines, start
 
-    def _advance(self, offset: int) -> None:
-        assert self._file
-        found = os.fstat(self._file.fileno())
-        self._place = _Place(offset, _digest(self._file, offset), found.st_ino, found.st_mtime_ns)
-
-    def _is_place_in(self, file: BinaryIO) -> bool:
-        if not self._place.offset:
-            return os.fstat(file.fileno()).st_ino == self._place.inode
-        return _digest(file, self._place.offset) == self._place.digest
-
-    def _find_place(self) -> BinaryIO | None:
+    def _find(self, place: _Place) -> BinaryIO | None:
         """The file that we were reading, under whatever name it has now."""
-        candidates = [self._path, *reversed(self._rotated())] if self._recorded else []
-        for path in sorted(candidates, key=lambda path: _inode(path) != self._place.inode):
-            with contextlib.suppress(*_UNREADABLE), contextlib.ExitStack() as stack:
-                file = stack.enter_context(_open(path))
-                if self._is_place_in(file):
-                    stack.pop_all()
-                    return file
+        rotated = (file.path for family in families(self._path) for file in reversed(family))
+        path = _holding(place, [self._path, *rotated])
+        with contextlib.suppress(FileNotFoundError):
+            return open_log(path) if path else None
         return None
 
-    def _is_superseded(self) -> bool:
+    def _is_superseded(self, file: BinaryIO) -> bool:
         """Whether our file has been rotated away, and its writer has moved on."""
-        assert self._file
-        if _inode(self._path) in (None, os.fstat(self._file.fileno()).st_ino):
+        if _inode(self._path) in (None, os.fstat(file.fileno()).st_ino):
             return False
         self._quiet_since = self._quiet_since or time.monotonic()
         return time.monotonic() - self._quiet_since >= _QUIET
 
-    def _move_on(self, *, lost: bool) -> list[bytes] | None:
-        """To the start of the oldest file that is newer than the one just read."""
-        after, ours = self._place.time, None
-        if self._file:
-            found = os.fstat(self._file.fileno())
-            after, ours = found.st_mtime_ns, found.st_ino
-        rotated = self._rotated() if self._recorded else []
-        inodes = [_inode(path) for path in rotated]
-        if ours in inodes:
-            newer = rotated[inodes.index(ours) + 1 :]
+    def _move_on(self, place: _Place) -> list[bytes] | None:
+        """To the start of the next file, once it has some content to be known by."""
+        found = families(self._path)
+        for family in found:
+            paths = [file.path for file in family]
+            if ours := _holding(place, paths[::-1]):
+                newer = paths[paths.index(ours) + 1 :]
+                break
         else:
-            newer = [path for path in rotated if path.stat().st_mtime_ns > after]
-        try:
-            file = _open([*newer, self._path][0])
-        except FileNotFoundError:
-            return None
-        if lost and self._place.offset:
-            self._warn(f"{self._path} was truncated or replaced: going on with what is there now")
-        self.close()
-        self._file, self._recorded, self._quiet_since = file, True, None
-        self._place = _Place(inode=os.fstat(file.fileno()).st_ino, time=after)
-        return []
-
-    def _rotated(self) -> list[Path]:
-        """Such as app.log.2.gz, app.log-20260101 and app.1.log, oldest first."""
-        stem, suffix = re.escape(self._path.stem), re.escape(self._path.suffix)
-        stamp = r"[.-][0-9][0-9T_.-]*"
-        pattern = re.compile(rf"(?:{stem}{suffix}(?:{stamp}|\.old)|{stem}{stamp}{suffix})(?:\.gz)?")
-        found = []
-        for path in self._path.parent.glob("*"):
-            # While both exist, the compressed one is still being written.
-            if pattern.fullmatch(path.name) and not (
-                path.suffix == ".gz" and path.with_suffix("").exists()
-            ):
-                with contextlib.suppress(FileNotFoundError):
-                    counter = re.search(
-                        r"\.([0-9]{1,3})(?:\.|$)", path.name[len(self._path.stem) :]
-                    )
-                    found.append(
-                        (path.stat().st_mtime_ns, -int(counter[1]) if counter else 0, path)
-                    )
-        return [path for *_, path in sorted(found)]
+            newer = [file.path for file in found[0] if file.changed > place.time]
+        for path in [*newer, self._path]:
+            try:
+                with open_log(path) as file:
+                    known = len(file.read(_SAMPLE))
+                    start = _Place.at(file, 0, known)
+            except FileNotFoundError:
+                return None  # a rotation is under way
+            if known:
+                if place.known and not self._file:
+                    self._warn(f"{self._path} was truncated or replaced: going on from its start")
+                self.close()
+                self._place, self._quiet_since = start, None
+                return []
+        return None
 
 
-def _open(path: Path) -> BinaryIO:
-    # Unbuffered, or a truncation could hide behind bytes read earlier.
-    return cast(
-        BinaryIO, gzip.open(path) if path.suffix == ".gz" else open(path, "rb", buffering=0)
-    )
+def _holding(place: _Place, paths: list[Path]) -> Path | None:
+    for path in sorted(paths, key=lambda path: _inode(path) != place.inode) if place.known else ():
+        with contextlib.suppress(*_UNREADABLE), open_log(path) as file:
+            if place.is_in(file):
+                return path
+    return None
 
 
 def _inode(path: Path) -> int | None:
@@ -200,9 +176,10 @@ def _inode(path: Path) -> int | None:
         return None
 
 
-def _digest(file: BinaryIO, offset: int) -> str:
-    size = min(offset, _SAMPLE)
+def _digest(file: BinaryIO, known: int) -> str:
+    """Of both ends of the file's first `known` bytes."""
+    size = min(known, _SAMPLE)
     file.seek(0)
     start = file.read(size)
-    file.seek(offset - size)
+    file.seek(known - size)
     return sha256(start + file.read(size)).hexdigest()[:32]

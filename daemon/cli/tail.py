@@ -41,13 +41,14 @@ def ship(cli: Cli, feed: str, file: str, force: bool) -> None:
 
 
 def _ship_from_mark(cli: Cli, feed: str, path: Path, force: bool) -> None:
-    mark: Json = cli.client.call("mark", feed=feed, source=str(path))
+    source = os.fsencode(path).decode(errors="backslashreplace")
+    mark: Json = cli.client.call("mark", feed=feed, source=source)
     with contextlib.closing(LogFile(path, mark["position"], cli.note)) as log:
         while True:
             lines = log.read_lines(skip=mark["skip"])
             if lines is None:
                 time.sleep(_POLL)
                 continue
-            change = {"source": str(path), "previous": mark, "position": log.position}
+            change = {"source": source, "previous": mark, "position": log.position}
             cli.client.call("append", feed=feed, force=force, mark=change, **packed(lines))
             mark = {"position": log.position, "skip": 0}

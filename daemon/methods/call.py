@@ -1,5 +1,6 @@
 """What a control method is, and what it gets."""
 
+import contextlib
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -46,6 +47,12 @@ class Call:
         self.done, self.total = done, total
         if self.abandoned:
             raise Refused("the work was cancelled")
+
+    async def catch_up(self, replica: Replica) -> None:
+        """Before a read: take the heads that connected peers have now, as far as they deliver."""
+        await self.node.peers.catch_up(CATCH_UP, replica)
+        with contextlib.suppress(Refused):
+            await replica.fetch(replica.has_present_heads(), replica.why_incomplete)
 
     def feed_of(self, name_or_link: str, shape: type[FeedT], kind: str) -> tuple[Replica, FeedT]:
         """For the methods of one kind."""

@@ -77,7 +77,7 @@ async def cat(call: Call, params: Cat) -> Json:
     replica = call.node.feeds.get(params.feed)
     chosen = None if params.range is None else Ranges.parse(params.range)
     if not replica.own_key or replica.record.recovering:
-        await call.node.peers.catch_up(CATCH_UP)
+        await call.node.peers.catch_up(CATCH_UP, replica)
     if chosen is None and replica.record.last is not None:
         await _wait_for(replica, Ranges(), forever=params.follow)
     ranges = replica.selection if chosen is None else chosen
@@ -106,7 +106,7 @@ async def entry(call: Call, params: GetEntry) -> Json:
     found = await replica.run(seek)
     try:
         if not found:
-            await call.node.peers.catch_up(CATCH_UP)
+            await call.node.peers.catch_up(CATCH_UP, replica)
         while not found:
             offer = replica.offer
             if not (found := await replica.run(seek)):
@@ -145,12 +145,10 @@ async def _wait_for(replica: Replica, ranges: Ranges, *, forever: bool) -> None:
     if forever:
         await replica.until(lambda: replica.holds(ranges))
         return
-    # On a feed that never pauses, some newer head is always on its way: stop at the present one.
-    offers = [channel.offer for channel in replica.channels if channel.offer is not None]
+    reached = replica.has_present_heads()
 
     def here() -> bool:
-        reached = not replica.behind or not any(map(replica.feed.is_behind, offers))
-        return replica.known and reached and not replica.feed.lacks_entries(ranges)
+        return replica.known and reached() and not replica.feed.lacks_entries(ranges)
 
     await replica.fetch(here, lambda: f"feed {replica.name}: {replica.why_incomplete()}")
 

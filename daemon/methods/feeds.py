@@ -94,7 +94,8 @@ async def follow(call: Call, params: Follow) -> Json:
         fields["max_bytes"] = params.max_bytes or None
     replica = await following.follow(feeds, link, name, **fields)
     if ranges is not None or params.last is not None:
-        await call.node.peers.catch_up(CATCH_UP)  # a peer's head may show that this can't be done
+        # A peer's head may show that this part can't be had.
+        await call.node.peers.catch_up(CATCH_UP, replica)
         replica.check_selection()
     return feed_status(replica)
 
@@ -111,7 +112,8 @@ async def unfollow(call: Call, params: Unfollow) -> Json:
                     f"this node writes {found.name}, and deleting it destroys its entries and its"
                     " key here: add --force if you mean that"
                 )
-        await feeds.unfollow(found, delete=params.delete)
+        async with feeds.freeing_space():
+            await feeds.unfollow(found, delete=params.delete)
     return {"name": found.name, "deleted": params.delete}
 
 
@@ -141,7 +143,7 @@ async def wait(call: Call, params: Wait) -> Json:
         return None
 
     with trio.move_on_after(float("inf") if params.timeout is None else params.timeout):
-        await call.node.peers.catch_up(CATCH_UP)
+        await call.node.peers.catch_up(CATCH_UP, replica)
         await replica.until(lambda: not shortfall())
     if reason := shortfall():
         raise TimedOut(f"timed out waiting for {replica.name}: {reason}")
@@ -154,20 +156,29 @@ async def clear(call: Call, params: Clear) -> Json:
     replica.check_not_forked()
     before, kept = replica.record, replica.selection - ranges
     replica.link.kind.check_selection(kept, None)
-    if replica.feed.writable and not params.force:
-        await call.node.peers.catch_up(CATCH_UP)
-        if not replica.holders(ranges):
+
+    def check_safe() -> None:
+        if replica.feed.writable and not params.force and not replica.holders(ranges):
             raise Refused(
                 f"this node writes {replica.name} and no connected peer holds {ranges}, so this"
                 " may be the only copy: add --force to clear it all the same"
             )
-    # Deselected first, or a crash in between would have the range fetched again.
-    await replica.amend(selection=kept.edges, last=None)
-    replica.downloads.cancel_all()
-    try:
-        await replica.run(partial(replica.feed.clear, ranges))
-    except Refused:
-        await replica.amend(selection=before.selection, last=before.last)
-        raise
+
+    def clear_if_safe() -> None:
+        check_safe()  # again under the lock, since an append may have come in between
+        replica.feed.clear(ranges)
+
+    if replica.feed.writable:
+        await call.node.peers.catch_up(CATCH_UP, replica)
+    check_safe()
+    async with call.node.feeds.freeing_space():
+        # Deselected first, or a crash in between would have the range fetched again.
+        await replica.amend(selection=kept.edges, last=None)
+        replica.downloads.cancel_all()
+        try:
+            await replica.run(clear_if_safe)
+        except Refused:
+            await replica.amend(selection=before.selection, last=before.last)
+            raise
     replica.resume()  # it may fit under its cap again
     return feed_status(replica)

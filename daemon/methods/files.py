@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ...protocol.cbor import Count
 from ...protocol.errors import Damaged, Forked, Invalid, Refused
-from ...protocol.ranges import EVERYTHING
+from ...protocol.ranges import END, EVERYTHING
 from ...storage import evidence
 from ...storage.disk import Disk
 from ...storage.feed import Absorbed, Source
@@ -47,8 +47,8 @@ async def verify(call: Call, params: Verify) -> Json:
         call.node.feeds.get(params.feed)  # raises, saying that it is unfollowed
     verdict = await _check(call, found)
     if verdict.ok or not params.repair:
-        return vars(verdict) | {"repaired": []}
-    return vars(await _repair(call, found)) | {"repaired": verdict.errors}
+        return vars(verdict) | {"repaired": [], "kept": None}
+    return await _repair(call, found) | {"repaired": verdict.errors}
 
 
 async def _check(call: Call, feed: Replica | Shut) -> Verdict:
@@ -63,6 +63,9 @@ async def _check(call: Call, feed: Replica | Shut) -> Verdict:
         verdict = Verdict(
             False, feed.link.kind.name, feed.feed.length, feed.feed.have, [str(error)]
         )
+    lost = feed.own_key and not (feed.record.recovering or feed.floor or feed.downloads.fetching)
+    if verdict.ok and lost and feed.feed.lacks_entries(feed.selection):
+        verdict.ok, verdict.errors = False, ["entries that this node wrote are missing"]
     verdict.fork = feed.fork.reason if feed.fork else None
     if verdict.ok:
         feed.damage = None
@@ -71,32 +74,37 @@ async def _check(call: Call, feed: Replica | Shut) -> Verdict:
     return verdict
 
 
-async def _repair(call: Call, damaged: Replica | Shut) -> Verdict:
+async def _repair(call: Call, damaged: Replica | Shut) -> Json:
     """Move the folder aside, keep what verifies in it, and fetch the rest."""
     feeds, shelf = call.node.feeds, call.node.feeds.shelf
     async with feeds.lock:
         damaged = feeds.find(damaged.name)
         wreck = (damaged.record and damaged.record.salvage) or shelf.next_wreck(damaged.name)
-        had = 0
         if isinstance(damaged, Replica):
             had = damaged.feed.have
-            floor = max(damaged.feed.length, damaged.record.floor) if damaged.own_key else 0
+            floor = max(damaged.feed.length, damaged.floor) if damaged.own_key else 0
             replica = await feeds.reopen(damaged, call.progress, salvage=wreck, floor=floor)
         else:
+            had = END  # nobody can tell, so the old folder must stay
             replica = await feeds.reopen(damaged, call.progress, salvage=wreck, recovering=True)
-    await call.node.peers.catch_up(CATCH_UP)
+
+    # With many writers, what peers send may be other entries than the ones that were lost.
+    salvaged = replica.feed.have
+
+    def is_whole() -> bool:
+        return replica.holds(replica.selection) and replica.feed.length >= replica.floor
+
+    await call.node.peers.catch_up(CATCH_UP, replica)
     with contextlib.suppress(Refused):
-        await replica.fetch(lambda: replica.holds(replica.selection), replica.why_incomplete)
-    verdict = await _check(call, replica)
-    confirmed = replica.holds(replica.selection) and (had or replica.heard)
-    if verdict.ok and confirmed and replica.feed.have >= had:
-        await replica.run_blocking(partial(shelf.folder.disk.remove, shelf.wreck_path(wreck)))
-    elif not replica.holds(replica.selection) or replica.feed.length < replica.record.floor:
+        await replica.fetch(is_whole, replica.why_incomplete)
+    verdict, kept = await _check(call, replica), shelf.wreck_path(wreck)
+    if not is_whole():
         verdict.ok = False
-        verdict.errors.append(
-            f"{replica.why_incomplete()}; the damaged files are kept in {shelf.wreck_path(wreck)}"
-        )
-    return verdict
+        verdict.errors.append(f"{replica.why_incomplete()}; the damaged files are kept in {kept}")
+    if verdict.ok and (replica.feed.have if replica.link.kind.single_writer else salvaged) >= had:
+        await replica.run_blocking(partial(shelf.folder.disk.remove, kept))
+        return vars(verdict) | {"kept": None}
+    return vars(verdict) | {"kept": str(kept)}
 
 
 @method("import")

@@ -28,6 +28,5 @@ async def add(call: Call, params: Add) -> Json:
 @method("ipfs-log.heads")
 async def heads(call: Call, params: FeedParams) -> Json:
     replica, feed = call.feed_of(params.feed, LogFeed, KIND.name)
-    if not replica.known:
-        await call.node.peers.catch_up(CATCH_UP)
+    await call.catch_up(replica)
     return {"heads": await replica.run(lambda: list(map(cid.to_text, feed.heads())))}

@@ -4,11 +4,9 @@ import contextlib
 import fcntl
 import socket
 import sys
-from functools import partial
 from ipaddress import ip_address
 from typing import Annotated
 
-import trio
 from msgspec import Meta
 
 from ...protocol import invitation, wire
@@ -18,11 +16,10 @@ from ...protocol.keys import PublicKey
 from ...storage.links import Link
 from ..following import follow
 from ..status import Json
-from ..writing import prepare_to_write
+from ..writing import await_grant, prepare_to_write
 from .call import Call, Params, method
 
 _DAY = 24 * 3600.0
-_GRANT_ARRIVES_WITHIN = 10.0
 _GET_INTERFACE_ADDRESS = 0x8915  # SIOCGIFADDR
 
 
@@ -88,9 +85,8 @@ async def join(call: Call, params: Join) -> Json:
         for link, listing in zip(links, invited.feeds, strict=True)
     ]
     if invited.secret:
-        with trio.move_on_after(_GRANT_ARRIVES_WITHIN):
-            for replica in replicas:
-                await replica.until(partial(getattr, replica.feed, "writable"))
+        for replica in replicas:
+            await await_grant(node, replica)
     feeds = [{"name": r.name, "link": r.record.link, "writable": r.feed.writable} for r in replicas]
     return {"id": invited.id.hex(), "address": invited.address, "feeds": feeds}
 

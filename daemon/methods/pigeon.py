@@ -94,7 +94,7 @@ async def blob(call: Call, params: Blob) -> Json:
         feed.seek_blob(wanted)
         try:
             replica.downloads.poke()
-            await call.node.peers.catch_up(CATCH_UP)
+            await call.node.peers.catch_up(CATCH_UP, replica)
             await replica.fetch(
                 lambda: not feed.misses(wanted),
                 lambda: f"no connected peer has {names.blob_name(wanted)}",

@@ -156,10 +156,5 @@ async def _look(
     """Takes in what connected peers have by now, as `cat` does. Without them it reads on."""
     replica, feed = call.feed_of(params.feed, PippinFeed, "pippin")
     if is_fresh:
-        await call.node.peers.catch_up(CATCH_UP)
-        offers = [channel.offer for channel in replica.channels if channel.offer is not None]
-        with contextlib.suppress(Refused):
-            await replica.fetch(
-                lambda: not replica.behind or not any(map(feed.is_behind, offers)), str
-            )
+        await call.catch_up(replica)
     return await replica.run(partial(feed.look, view))

@@ -242,12 +242,8 @@ def _head(feed: TlogFeed) -> Json:
 
 async def _catch_up(call: Call, replica: Replica) -> None:
     """Take the heads and cosignatures that peers have now, as far as they deliver."""
-    await call.node.peers.catch_up(CATCH_UP)
-    offers = [channel.offer for channel in replica.channels if channel.offer is not None]
+    await call.catch_up(replica)
     with contextlib.suppress(Refused):
-        await replica.fetch(
-            lambda: not any(map(replica.feed.is_behind, offers)), replica.why_incomplete
-        )
         await _within(_TO_SETTLE, replica, lambda: not replica.downloads.busy)
 
 

@@ -68,12 +68,14 @@ class Hypercore(Feed[Offer, Proven]):
         return bool(ranges.within(0, held.head.length) - held.blocks)
 
     def is_behind(self, offer: Offer) -> bool:
-        head = self._held.head
-        rival = offer.length == head.length and offer.head.roots != head.roots
-        return offer.length > head.length or rival
+        return offer.length > self.length or self._is_rival(offer)
 
     def is_held_by(self, offer: Offer, ranges: Ranges) -> bool:
-        return not ranges.within(0, self.length) - offer.held
+        return not self._is_rival(offer) and not ranges.within(0, self.length) - offer.held
+
+    def _is_rival(self, offer: Offer) -> bool:
+        head = self._held.head
+        return offer.length == head.length and offer.head.roots != head.roots
 
     def plan(self, offer: Offer, taken: Claim) -> Want | None:
         held, wanted = self._held, self._wanted
@@ -169,22 +171,29 @@ class Hypercore(Feed[Offer, Proven]):
 
     def salvage(self, folder: Path, progress: Progress) -> None:
         with reading(folder) as files:
-            copy(read_wreck(files, self._key), self._writer, progress)
+            copy(read_wreck(files, self._key, self._context.key), self._writer, progress)
 
     def export(self, target: Path, since: int | Path | None, progress: Progress) -> None:
-        if isinstance(since, Path):
-            raise Refused("--since takes a block number for a hypercore feed")
         held, disk = self._held, self._context.disk
+        earlier = self._length_of(since) if isinstance(since, Path) else since or 0
         disk.make_folder(target)
-        chosen = Snapshot(
-            held.files, held.key, held.head, held.blocks.within(since or 0), held.nodes
-        )
+        chosen = Snapshot(held.files, held.key, held.head, held.blocks.within(earlier), held.nodes)
         try:
             bad = copy(chosen, Writer(disk, target, self._key), progress)
         except Invalid as error:
             raise Damaged(str(error)) from None
         if bad:
             raise Damaged(name_blocks(bad, "doesn't verify", "don't verify")[0])
+
+    def _length_of(self, export: Path) -> int:
+        try:
+            with reading(export) as files:
+                earlier = read_foreign(files)
+        except Invalid as error:
+            raise Refused(f"{export} is no hypercore folder: {error}") from None
+        if earlier.key != self._key:
+            raise Refused(f"{export} is an export of another feed")
+        return earlier.head.length
 
     def _read_run(self, start: int, stop: int, since: int = 0, budget: int = MIB) -> Proven:
         """What is read from disk passes the verifier again before anyone gets it."""

@@ -77,6 +77,10 @@ class Files:
     def read_signature(self, length: int) -> bytes:
         return self.signatures.read(SIGNATURES.offset(length - 1), SIGNATURE_SIZE)
 
+    def signed_length(self) -> int:
+        """The length that the last signature is for, if only a part of it is there."""
+        return max(0, -((HEADER_SIZE - self.signatures.size()) // SIGNATURE_SIZE))
+
     def all_signatures(self) -> Iterator[tuple[int, bytes]]:
         """Each signature in the file, with the length that it is for."""
         for first, data in entries(self.signatures, SIGNATURES):

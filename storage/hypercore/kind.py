@@ -35,6 +35,10 @@ class HypercoreKind(Kind):
     def open(self, context: Context) -> Hypercore:
         return Hypercore(context)
 
+    def claimed_length(self, folder: Path) -> int:
+        with reading(folder) as files:
+            return files.signed_length() if "signatures" in files.present else 0
+
     def recognises(self, path: Path) -> bool:
         names = _names(path)
         return len(names & _SLEEP_NAMES) >= 3 or _is_later(path)

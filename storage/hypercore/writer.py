@@ -168,7 +168,7 @@ class Writer:
                 file.sync()
 
     def _find_head(self, key: PublicKey, marked: int) -> Head:
-        signed = -((HEADER_SIZE - self._files.signatures.size()) // SIGNATURE_SIZE)
+        signed = self._files.signed_length()
         if signed > marked:
             with contextlib.suppress(Invalid):  # a torn signature was never acknowledged
                 return self._files.read_head(key, signed)

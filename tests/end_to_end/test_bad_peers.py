@@ -226,3 +226,33 @@ def test_what_a_peer_says_stays_text_and_inside_the_data_folder(cluster, tmp_pat
     assert parting["reason"] == r"the peer said: bye\x1b[2J\n\x9b"
     assert len([*tmp_path.rglob("tree")]) == len([*a.data.glob("feeds/*/tree")]) == len(names)
     assert all(line.isprintable() for line in a.run("status").out.split("\n"))
+
+
+def test_padding_and_large_requests_are_not_kept_in_memory(cluster):
+    padded = cbor.pack({"type": "data", "id": 1, "feed": bytes(16), "pad": bytes(200_000)}, b"x")
+    assert len(wire.decode(padded)[1].obj) == 1
+    a = cluster.node("a")
+    link = a.client.create("f")["link"]
+    with FakePeer(a) as peer, contextlib.suppress(OSError):
+        peer.send(wire.Open([peer.token(link)]))
+        for n in range(20):
+            peer.send(wire.Request(n, peer.token(link), bytes(250_000), 0))
+        peer.reason_for_closing()
+    assert (
+        "bytes of requests in flight" in eventually(lambda: a.logged("peer dropped"))[0]["reason"]
+    )
+
+
+@pytest.mark.slow
+def test_half_a_frame_holds_no_request_for_ever(cluster, tmp_path):
+    b, honest = cluster.nodes("b", "honest")
+    feed, link = source(tmp_path, honest, "ipfs-log")
+    b.client.import_(tmp_path / "f", "f")
+    feed.append([b"never sent"])
+    with FakePeer(b) as peer:
+        peer.offer(link, feed.offer())
+        peer.expect(wire.Request)
+        peer.send_plain((1000).to_bytes(4))
+        peer.send = lambda *_: None
+        peer.in_background(FakePeer.receive)
+        assert b.cat("f") == VALUES

@@ -1,7 +1,9 @@
 """Lost, changed and full disks under real daemons, for every kind."""
 
+import json
 import resource
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -75,7 +77,8 @@ def test_damage_is_named_never_served_and_repaired_from_a_peer(cluster, pair, vi
     for kind in KINDS:
         verdict = damaged.json("verify", kind, "--repair")
         assert verdict["ok"] and verdict["repaired"]
-    assert list(damaged.data.glob("damaged/*")) == []
+    kept = {path.name.removesuffix("-1") for path in damaged.data.glob("damaged/*")}
+    assert kept == set(KINDS) - set(SINGLE_WRITER)
     assert c.logged("peer dropped") == []
     all_kinds.write(pair[0], [b"more"])
     for node in (damaged, sound, c):
@@ -121,11 +124,13 @@ def test_a_repair_with_no_peer_destroys_nothing_and_allows_no_fork(pair):
     assert_holds(b, [*VALUES, b"more"])
 
 
-def test_a_damaged_record_is_named_and_following_again_mends_it(pair):
+@pytest.mark.parametrize("change", [("}", ""), ("{", '{"selection": [30, 20],')])
+def test_a_damaged_record_is_named_and_following_again_mends_it(pair, change):
     a, b = pair
     for node in pair:
         node.stop()
-        (node.data / "state" / "feeds" / "hypercore.json").write_text("{")
+        path = node.data / "state" / "feeds" / "hypercore.json"
+        path.write_text(path.read_text().replace(*change))
         node.start()
     assert "hypercore.json is damaged" in b.feed("hypercore")["reason"]
     b.client.follow(a.feed("hypercore")["link"], "hypercore")
@@ -191,3 +196,48 @@ def test_more_feeds_than_descriptors_all_sync(cluster, count):
         return sum(f["state"] == "synced" and f["have"] > 0 for f in b.client.status()["feeds"])
 
     eventually(lambda: synced() == count, timeout=200)
+
+
+def flip(path, offset):
+    data = bytearray(path.read_bytes())
+    data[offset] ^= 1
+    path.write_bytes(data)
+
+
+def test_a_writers_only_copy_survives_a_changed_signature_or_bit(cluster):
+    a, stale = cluster.nodes("a", "stale")
+    links = all_kinds.create(a, stale.connect(a), kinds=["hypercore"])
+    a.client.append("hypercore", VALUES[:10])
+    stale.wait("hypercore"), stale.client.unfollow("hypercore")
+    a.client.append("hypercore", VALUES[10:])
+    for name, offset in (("bitfield", 33), ("signatures", -5)):
+        a.stop()
+        flip(a.feed_folder("hypercore") / name, offset)
+        assert not a.start().client.verify("hypercore")["ok"]
+        assert a.client.verify("hypercore", repair=True)["ok"]
+        assert a.cat("hypercore") == VALUES
+
+    a.stop()  # now past mending, with a peer that has only the start
+    path = a.feed_folder("hypercore") / "signatures"
+    path.write_bytes(path.read_bytes()[:-64] + bytes(64))
+    all_kinds.follow(stale, links)
+    verdict = a.start().connect(stale).client.verify("hypercore", repair=True)
+    assert not verdict["ok"] and VALUES[-1] in (Path(verdict["kept"]) / "data").read_bytes()
+    with pytest.raises(CallError, match="it had 300 entries"):
+        a.client.append("hypercore", ["would fork"])
+
+
+def test_a_changed_key_signs_nothing_and_a_backup_mends_it(cluster, tmp_path):
+    a = cluster.node("a")
+    a.client.create("f"), a.client.append("f", ["one"])
+    a.run("keys", "backup", tmp_path / "keys")
+    a.stop()
+    path = a.data / "keys" / "feeds" / "f.json"
+    keys = json.loads(path.read_text())
+    path.write_text(json.dumps(keys | {"secret": "A" * 43 + "="}))
+    assert "keys restore" in a.start().feed("f")["reason"] and a.cat("f") == [b"one"]
+    for args in (["append", "f", "two"], ["keys", "backup", tmp_path / "bad"]):
+        assert a.run(*args, check=False).returncode == 1
+    a.stop()
+    a.run("keys", "restore", tmp_path / "keys")
+    assert a.start().client.append("f", ["two"], force=True) == {"length": 2}

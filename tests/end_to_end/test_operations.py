@@ -45,6 +45,8 @@ def test_a_write_token_works_once_and_expires(cluster):
     all_kinds.write(b, VALUES, kinds)
     assert_holds(a, VALUES, kinds)
 
+    a.run("tlog", "revoke", "tlog", b.id)
+    assert [feed["writable"] for feed in b.json("join", token)["feeds"]] == [True, True, False]
     assert "already used" in late.run("join", token, check=False).err
     stale = a.run("invite", *kinds, "--write", "--expires", "0.001s").out
     assert "expired" in late.run("join", stale, check=False).err

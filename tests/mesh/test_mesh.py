@@ -138,9 +138,7 @@ def test_a_writer_that_lost_all_but_its_keys_waits_for_a_peer_and_regains_its_fe
     async def scenario(network, nursery):
         a, b = await pair(network, nursery)
         await a.stop(), await b.stop()
-        for path in (tmp_path / "a").iterdir():
-            if path.name != "keys":
-                shutil.rmtree(path) if path.is_dir() else path.unlink()
+        keep_only_keys(tmp_path / "a")
         await a.start()
         for kind in SINGLE_WRITER:
             with pytest.raises(Refused, match="could fork it"):
@@ -149,5 +147,92 @@ def test_a_writer_that_lost_all_but_its_keys_waits_for_a_peer_and_regains_its_fe
         for kind in PACKAGES:
             assert (await a.call("wait", feed=kind))["writable"]
             assert sorted(a.values(kind)) == values_from(0, 4)
+
+    simulate(scenario, tmp_path)
+
+
+def keep_only_keys(folder):
+    for path in folder.iterdir():
+        if path.name != "keys":
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+@pytest.mark.parametrize("kind", SINGLE_WRITER)
+def test_a_writer_remembers_a_longer_head_after_its_peer_has_gone(tmp_path, kind):
+    async def scenario(network, nursery):
+        a, b = await pair(network, nursery, [kind])
+        await a.stop()
+        keep_only_keys(tmp_path / "a")
+        replica = (await a.start()).node.feeds.get(kind)
+        await replica.until(lambda: replica.heard)
+        network.isolated = {"a"}
+        network.cut("a", silently=False)
+        for _ in range(2):
+            with pytest.raises(Refused, match="could fork it"):
+                await a.write(kind, [b"too early"])
+            assert a.node.feeds.get(kind).record.floor == 3
+            await a.stop(), await a.start()
+        network.isolated = set()
+        await until(lambda: a.node.peers.sessions)
+        await write_all(a, b, values_from(3, 4), [kind])
+
+    simulate(scenario, tmp_path)
+
+
+def test_clear_spares_an_entry_that_is_appended_beside_it(tmp_path):
+    async def scenario(network, nursery):
+        a, b = await pair(network, nursery, ["hypercore"])
+        replica = a.node.feeds.get("hypercore")
+        amend = replica.amend
+
+        async def append_first(**changes):
+            replica.amend = amend
+            await a.write("hypercore", values_from(3, 4))
+            await amend(**changes)
+
+        replica.amend = append_first
+        with pytest.raises(Refused, match="only copy"):
+            await a.call("clear", feed="hypercore", range="0:")
+        await until(lambda: b.values("hypercore") == values_from(0, 4))
+
+    simulate(scenario, tmp_path)
+
+
+def test_a_full_disk_still_serves_and_can_be_freed(tmp_path):
+    async def scenario(network, nursery):
+        a, b = await pair(network, nursery, ["hypercore"])
+        await b.stop()
+        for name in ("cleared", "deleted"):
+            await a.call("create", name=name)
+            await a.call("append", feed=name, values=["x" * 100_000] * 3)
+        await a.write("hypercore", values_from(3, 4))
+
+        def fill(room=0):
+            network.disk.fill(tmp_path / "a", room)
+
+        fill(room=8192)  # for the intent, and not for the entries
+        mark = {"source": "s", "previous": {}, "position": "1"}
+        with pytest.raises(OSError, match="No space"):
+            await a.call("append", feed="hypercore", values=["x" * 100_000], mark=mark)
+        fill()
+        await b.start()
+        await until(lambda: b.values("hypercore") == values_from(0, 4))
+        await a.call("clear", feed="cleared", range=":", force=True)
+        fill()
+        await a.call("unfollow", feed="deleted", delete=True, force=True)
+        await a.call("append", feed="hypercore", values=["x"], mark=mark)
+
+    simulate(scenario, tmp_path)
+
+
+def test_a_dial_that_fails_in_any_way_is_only_a_failed_dial(tmp_path):
+    async def scenario(network, nursery):
+        async def refuse_the_name(*_):
+            raise UnicodeError("a code point that the resolver doesn't take")
+
+        network.dial = refuse_the_name
+        a = await Machine(network, nursery, "a", ["büro_pc"]).start()
+        with pytest.raises(Refused, match="can't be encoded"):
+            await a.call("connect", address="büro_pc:1")
 
     simulate(scenario, tmp_path)

@@ -100,6 +100,22 @@ def test_export_verify_and_import(driver, written, tmp_path):
     assert contents(target) == before
 
 
+def test_an_export_since_an_earlier_one_completes_it(driver, written, tmp_path):
+    if not driver.can_be_partial:
+        pytest.skip("exported whole only")
+    _, feed, blueprint = written
+    feed.export(tmp_path / "first", None, no_progress)
+    driver.write(feed, [b"one more"])
+    feed.export(tmp_path / "second", tmp_path / "first", no_progress)
+    assert not any(VALUES[6] in data for data in contents(tmp_path / "second").values())
+    host = Host(tmp_path / "b")
+    copy = host.follow(driver.kind, blueprint)
+    for name in ("first", "second"):
+        [source] = driver.kind.sources(tmp_path / name, host.order())
+        assert copy.absorb(source, no_progress).errors == []
+    assert_sound(driver, copy, [*VALUES, b"one more"])
+
+
 def test_a_feeds_folder_is_in_its_native_format(driver, written):
     host, feed, _ = written
     verdict = verify_path(host.folder(), first_bad_signature, no_progress)
@@ -137,6 +153,9 @@ def test_two_histories_give_evidence_that_anyone_can_check(driver, written, tmp_
     driver.write(twin, values_from(200, 200 + theirs))
     b, c = (Host(tmp_path / name).follow(driver.kind, blueprint) for name in "bc")
     pull(b, feed), pull(c, twin)
+    if theirs == 5:
+        assert b.is_behind(b.read_offer(c.offer()))
+        assert not b.is_held_by(b.read_offer(c.offer()), EVERYTHING)
     with pytest.raises(Forked) as caught:
         pull(b, c), pull(c, b)
     evidence = caught.value.evidence

@@ -6,6 +6,7 @@ replays one seed with its log.
 """
 
 import contextlib
+import errno
 import hashlib
 import random
 import re
@@ -31,14 +32,27 @@ from replicad.daemon.waiting import Signal
 from replicad.protocol import wire
 from replicad.protocol.address import Address
 from replicad.protocol.errors import Refused
-from replicad.storage.disk import Disk
+from replicad.storage.disk import Disk, space_used
 from replicad.storage.registry import PACKAGES
 from support.drivers import driver_of
 from support.feeds import values_from
 
 
 class QuickDisk(Disk):
-    """Power cuts have their own tests."""
+    """It never syncs, since power cuts have their own tests, and can be filled."""
+
+    full = None
+
+    def fill(self, folder, room):
+        """From now on `folder` can't grow by more than `room`."""
+        self.full = folder, space_used(folder) + room
+
+    def write(self, path, offset, data):
+        if self.full and path.is_relative_to(self.full[0]):
+            growth = offset + len(data) - path.stat().st_size
+            if growth > 0 and space_used(self.full[0]) + growth > self.full[1]:
+                raise OSError(errno.ENOSPC, "No space left on device", str(path))
+        super().write(path, offset, data)
 
     def sync(self, path):
         pass
