@@ -1,7 +1,7 @@
 """A method for each general command. `call` and `stream` reach those of single kinds."""
 
 import os
-from binascii import a2b_base64, b2a_base64
+from binascii import a2b_base64
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -189,5 +189,4 @@ def batches(values: Iterable[bytes | str]) -> Iterator[list[bytes]]:
 
 def packed(values: Sequence[bytes]) -> Json:
     """The parameters of `append` that carry many values at the cost of one."""
-    data = b2a_base64(b"".join(values), newline=False)
-    return {"sizes": list(map(len, values)), "base64": data.decode()}
+    return {"sizes": list(map(len, values)), "base64": b"".join(values)}

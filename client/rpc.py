@@ -3,6 +3,7 @@
 import json
 import os
 import socket
+from binascii import b2a_base64
 from collections.abc import Callable, Generator, Mapping
 from typing import Any, BinaryIO, Self, cast
 
@@ -32,7 +33,7 @@ class Rpc:
             self._idle = None
 
     def call(self, method: str, /, on_progress: OnProgress | None = None, **params: Any) -> Any:
-        """Any control method's result. Parameters that are None are left out."""
+        """Any control method's result. A parameter that is None is left out; bytes go as base64."""
         messages = self._exchange(method, params | ({"progress": True} if on_progress else {}))
         try:
             while True:
@@ -56,12 +57,11 @@ class Rpc:
     def _exchange(
         self, method: str, params: Mapping[str, Any]
     ) -> Generator[tuple[str, Any], None, Any]:
-        given = {name: value for name, value in params.items() if value is not None}
-        request = json.dumps({"jsonrpc": "2.0", "id": 1, "method": method, "params": given})
+        request = _encode(method, params)
         # A call owns its connection, so another call can be made while a stream is being read.
         connection, self._idle = self._take_idle() or self._connect(), None
         try:
-            message = self._receive(connection, request.encode() + b"\n")
+            message = self._receive(connection, request)
             while "method" in message:
                 yield message["method"], message["params"]
                 message = self._receive(connection)
@@ -90,6 +90,7 @@ class Rpc:
     def _connect(self) -> tuple[socket.socket, BinaryIO]:
         connection = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM)
         try:
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1 << 20)
             with short_path(self.path) as reachable:
                 connection.connect(reachable)
         except OSError as error:
@@ -112,6 +113,17 @@ class Rpc:
         if not line.endswith(b"\n"):
             raise NoDaemon(f"the daemon at {self.path} stopped before it answered")
         return json.loads(line)
+
+
+def _encode(method: str, params: Mapping[str, Any]) -> bytes:
+    pieces = [b'{"jsonrpc":"2.0","id":1,"method":%b,"params":{' % json.dumps(method).encode()]
+    for n, (name, value) in enumerate(item for item in params.items() if item[1] is not None):
+        pieces.append(b"%b%b:" % (b"," if n else b"", json.dumps(name).encode()))
+        if isinstance(value, bytes):  # base64 needs no escaping, and megabytes are slow to scan
+            pieces += b'"', b2a_base64(value, newline=False), b'"'
+        else:
+            pieces.append(json.dumps(value).encode())
+    return b"".join([*pieces, b"}}\n"])
 
 
 def _close(connection: tuple[socket.socket, BinaryIO]) -> None:

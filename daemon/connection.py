@@ -1,6 +1,7 @@
 """An encrypted stream to one peer: frames in, frames out, and keep-alives."""
 
 import contextlib
+import socket
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -81,7 +82,7 @@ class Connection:
         self._traffic = traffic
         self._small: list[bytes] = []
         self._small_size = 0
-        self._bulk: deque[tuple[bytes, trio.Event]] = deque()
+        self._bulk: deque[tuple[list[bytes], trio.Event]] = deque()
         self._bulk_size = 0
         self._wake = trio.Event()
         self._drained = Signal()
@@ -122,11 +123,11 @@ class Connection:
             self._small_size += len(frames)
         self.wake()
 
-    async def send_bulk(self, frames: bytes) -> trio.Event:
+    async def send_bulk(self, frames: list[bytes]) -> trio.Event:
         """Queue parts once there is room. The event is set when they have left the queue."""
         await self._drained.until(lambda: self._bulk_size < _BULK_AHEAD)
         self._bulk.append((frames, taken := trio.Event()))
-        self._bulk_size += len(frames)
+        self._bulk_size += sum(map(len, frames))
         self.wake()
         return taken
 
@@ -152,16 +153,15 @@ class Connection:
             last_moment()
             self.check_backlog()
             self._wake = trio.Event()
-            frames, self._small, self._small_size = self._small, [], 0
-            bulk_size = 0
+            small, self._small, self._small_size = b"".join(self._small), [], 0
+            bulk: list[bytes] = []
             if self._bulk:
                 bulk, taken = self._bulk.popleft()
-                frames.append(bulk)
-                self._bulk_size -= (bulk_size := len(bulk))
                 taken.set()
                 self._drained.fire()
+            self._bulk_size -= (bulk_size := sum(map(len, bulk)))
             started = trio.current_time()
-            await self._write(self.secure.encrypt(b"".join(frames)))
+            await self._write(self.secure.encrypt(*[small] if small or not bulk else [], *bulk))
             self._adjust_pace(bulk_size, trio.current_time() - started)
 
     async def finish_writing(self) -> None:
@@ -183,10 +183,15 @@ class Connection:
         await trio.aclose_forcefully(self._stream)
 
     def _adjust_pace(self, size: int, seconds: float) -> None:
+        before = self.pace
         if seconds > 0.2:
             self.pace = max(MIN_PART, self.pace // 2)
         elif seconds < 0.05 and size >= self.pace // 2:
             self.pace = min(MAX_PACE, self.pace * 2)
+        if self.pace != before and isinstance(self._stream, trio.SocketStream):
+            # trio lets the kernel queue only 16 KiB, which on a fast link means many wake-ups.
+            with contextlib.suppress(OSError, AttributeError):
+                self._stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, self.pace)
 
     async def _read(self) -> None:
         throttle = self._traffic.download

@@ -1,6 +1,7 @@
 """The daemon as a process: start-up, signals, reloading and shutdown."""
 
 import contextlib
+import ctypes
 import dataclasses
 import gc
 import os
@@ -14,6 +15,7 @@ import structlog
 import trio
 
 from ..client.version import VERSION
+from ..protocol.limits import MIB
 from . import control, logs
 from .config import Config, load_config
 from .config_file import ConfigError
@@ -25,20 +27,29 @@ from .signature_pool import SignaturePool
 log = structlog.get_logger()
 
 _NEED_RESTART = ("data_dir", "listen", "control_socket", "metrics")
+_TRIM_FROM, _MMAP_FROM, _ARENAS = -1, -3, -8  # from malloc.h
 
 
 def run_daemon(path: Path) -> None:
     config = load_config(path)
     logs.configure(config.log_level)
-    # A live entry takes the interpreter dozens of times on its way, and by default waits 5 ms
-    # for it each time that a clone's thread is hashing.
-    sys.setswitchinterval(0.0005)
-    gc.set_threshold(20_000)  # batches make many short-lived objects, and no cycles
+    _tune_runtime()
     try:
         with contextlib.closing(SignaturePool()) as pool:
             trio.run(_serve, path, config, Environment(check_signatures=pool))
     except ExceptionGroup as group:
         raise first_of(group) from None
+
+
+def _tune_runtime() -> None:
+    # A live entry takes the interpreter dozens of times on its way, and by default waits 5 ms
+    # for it each time that a clone's thread is hashing.
+    sys.setswitchinterval(0.0005)
+    gc.set_threshold(20_000)  # batches make many short-lived objects, and no cycles
+    # glibc would give each thread a heap of its own, and fault in every megabyte buffer anew.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        for option, value in ((_ARENAS, 1), (_MMAP_FROM, 4 * MIB), (_TRIM_FROM, 16 * MIB)):
+            mallopt(option, value)
 
 
 async def _serve(path: Path, config: Config, environment: Environment) -> None:

@@ -139,15 +139,16 @@ class Uploads:
 
     async def _send(self, lane: _Lane, token: bytes, job: _Job, parts: list[bytes]) -> None:
         request_id = job.request.id
-        frames = [wire.encode(wire.Data(request_id, token), part) for part in parts]
+        frames: list[bytes] = []
+        for part in parts:
+            frames += wire.encode_head(wire.Data(request_id, token), len(part)), part
         lane.unacknowledged += sum(map(wire.cost, parts))
         if job.done:
             frames.append(wire.encode(wire.End(request_id, job.refusal)))
             self.cancel(request_id)
-        data = b"".join(frames)
         # A small answer may pass other feeds' bulk, but never its own feed's.
         queued = lane.last_sent is not None and not lane.last_sent.is_set()
-        if job.done and len(data) <= _SMALL and not queued:
-            self._connection.send_encoded(data)
+        if job.done and sum(map(len, frames)) <= _SMALL and not queued:
+            self._connection.send_encoded(b"".join(frames))
         else:
-            lane.last_sent = await self._connection.send_bulk(data)
+            lane.last_sent = await self._connection.send_bulk(frames)

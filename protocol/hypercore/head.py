@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 from ..errors import Invalid
 from ..keys import KeyPair, PublicKey, is_signed
@@ -22,7 +23,7 @@ class Head:
     def byte_length(self) -> int:
         return sum(map(size_of, self.roots))
 
-    @property
+    @cached_property
     def nodes(self) -> dict[int, bytes]:
         return dict(zip(flat.roots(self.length), self.roots, strict=True))
 

@@ -4,7 +4,7 @@ import contextlib
 import os
 import struct
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
@@ -120,6 +120,8 @@ class Snapshot:
     nodes: Ranges = NOTHING
 
     def node(self, index: int) -> bytes | None:
+        if root := self.head.nodes.get(index):
+            return root
         return self.files.read_node(index) if index in self.nodes else None
 
     def can_extend(self, since: int) -> bool:
@@ -127,10 +129,7 @@ class Snapshot:
         return all(index in self.nodes for index in flat.proof_nodes(self.head.length, 0, 0, since))
 
     def byte_offset(self, block: int) -> int:
-        offset = sum(size_of(self._needed(index)) for index in flat.roots(block))
-        if offset > MAX_BYTES:
-            raise Invalid(f"the tree puts block {block} at the impossible offset {offset}")
-        return offset
+        return _offset_of(block, self._needed)
 
     def run(self, start: int, stop: int, since: int = 0, budget: int = MIB) -> Run:
         """The first of the blocks `start:stop` that fit in `budget`, with their proof."""
@@ -140,7 +139,7 @@ class Snapshot:
         head = self.head
         indexes = flat.proof_nodes(head.length, start, start + len(sizes), since)
         nodes = {index: self._needed(index) for index in indexes}
-        offset = self.byte_offset(start) if sizes else 0
+        offset = _offset_of(start, lambda at: nodes.get(at) or self._needed(at)) if sizes else 0
         data = self.files.read_data(offset, sum(sizes))
         return Run(head.length, head.signature, since, start, sizes, b"".join(nodes.values()), data)
 
@@ -176,6 +175,13 @@ class Snapshot:
         count = min(stop - start, MAX_RUN, budget // (usual_size + 1) + 16, budget // 8)
         sizes = [size for (size,) in _LEAF_SIZE.iter_unpack(self._records(start, count))]
         return sizes[: max(1, bisect_right(list(accumulate(sizes)), budget))]
+
+
+def _offset_of(block: int, node: Callable[[int], bytes]) -> int:
+    offset = sum(size_of(node(index)) for index in flat.roots(block))
+    if offset > MAX_BYTES:
+        raise Invalid(f"the tree puts block {block} at the impossible offset {offset}")
+    return offset
 
 
 def read_foreign(files: Files) -> Snapshot:

@@ -79,14 +79,25 @@ class FakePeer:
         except Closed as closed:
             return str(closed)
 
+    def ask(self, link, body):
+        """The parts of the daemon's whole answer to a request."""
+        self.send(wire.Request(len(self.seen), self.token(link), body, 1 << 24))
+        first = len(self.seen)
+        assert self.expect(wire.End).refusal is None
+        return [part for frame, part in self.seen[first:] if isinstance(frame, wire.Data)]
+
     def offer(self, link, body):
         self.send(wire.Offer(self.token(link), body))
 
     def answer(self, link, feed, alter=lambda part: part):
         """Answer the daemon's next request from a feed of `support.feeds`."""
         request = self.expect(wire.Request)
-        for part in feed.answer(request.body, Asker(self.key.public, lambda: 1 << 16)):
-            self.send(wire.Data(request.id, self.token(link)), alter(part))
+        parts = feed.answer(request.body, Asker(self.key.public, lambda: 1 << 16))
+        self.reply(link, request, map(alter, parts))
+
+    def reply(self, link, request, parts):
+        for part in parts:
+            self.send(wire.Data(request.id, self.token(link)), part)
         with contextlib.suppress(OSError):
             self.send(wire.End(request.id))
 
