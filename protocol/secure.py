@@ -7,7 +7,7 @@ from hashlib import blake2b, sha256
 from cryptography.exceptions import InvalidTag
 from msgspec import Struct
 from noise.connection import Keypair, NoiseConnection
-from noise.exceptions import NoiseInvalidMessage, NoiseValueError
+from noise.exceptions import NoiseValueError
 
 from . import cbor, wire
 from .cbor import Bytes32, Bytes64
@@ -55,10 +55,8 @@ class SecureChannel:
         self._proof = cbor.encode(_Proof(key.public, key.sign(_PROOF_PREFIX + public), instance))
         noise.start_handshake()
         self._steps = 0
-        self._ciphertext = b""
-        self._consumed = 0
-        self._plaintext: deque[bytes | memoryview] = deque()
-        self._plaintext_size = 0
+        self._ciphertext, self._plaintext = _Queue(), _Queue()
+        self._message_size: int | None = None
         self._frame_size: int | None = None
 
     @property
@@ -68,11 +66,10 @@ class SecureChannel:
     @property
     def buffered(self) -> int:
         """How much has arrived of a frame that isn't whole yet."""
-        return self._plaintext_size + len(self._ciphertext) - self._consumed
+        return self._plaintext.size + self._ciphertext.size
 
     def receive(self, data: bytes | bytearray) -> None:
-        self._ciphertext = self._ciphertext[self._consumed :] + data
-        self._consumed = 0
+        self._ciphertext.add(bytes(data))
 
     def handshake(self) -> bytes | None:
         """Take one step. Returns bytes to send, perhaps none, or None when it needs more input.
@@ -85,18 +82,21 @@ class SecureChannel:
             message = self._next_message(_MAX_HANDSHAKE_MESSAGE)
             if message is None:
                 return None
-            self._read_handshake(message)
+            self._read_handshake(bytes(message))
             outgoing = b""
         self._steps += 1
         self._our_turn = not self._our_turn
         return outgoing
 
-    def encrypt(self, frames: bytes) -> bytes:
-        """Encoded frames as Noise messages. No frames make a keep-alive."""
+    def encrypt(self, *stretches: bytes) -> bytes:
+        """Stretches of encoded frames as Noise messages. An empty one makes a keep-alive."""
+        # The cipher states take views, where the library's own `encrypt` insists on a copy.
+        encrypt = self._noise.noise_protocol.cipher_state_encrypt.encrypt_with_ad
         pieces: list[bytes] = []
-        for start in range(0, len(frames) or 1, _MAX_PLAINTEXT):
-            message = self._noise.encrypt(frames[start : start + _MAX_PLAINTEXT])
-            pieces += len(message).to_bytes(2), message
+        for stretch in stretches:
+            for start in range(0, len(stretch) or 1, _MAX_PLAINTEXT):
+                message = encrypt(None, memoryview(stretch)[start : start + _MAX_PLAINTEXT])
+                pieces += len(message).to_bytes(2), message
         return b"".join(pieces)
 
     def next_frame(self) -> tuple[wire.Frame | None, memoryview] | None:
@@ -139,41 +139,57 @@ class SecureChannel:
                 raise Invalid(f"the peer can't prove that it is {node.hex()}")
             self.peer = Identity(node, proof.instance)
 
-    def _next_message(self, limit: int = 65535) -> bytes | None:
-        start = self._consumed + 2
-        if start > len(self._ciphertext):
-            return None
-        size = int.from_bytes(self._ciphertext[self._consumed : start])
-        if size > limit:
+    def _next_message(self, limit: int = 65535) -> bytes | memoryview | None:
+        if self._message_size is None:
+            if self._ciphertext.size < 2:
+                return None
+            self._message_size = int.from_bytes(self._ciphertext.take(2))
+        if self._message_size > limit:
             raise Invalid("the handshake failed: the other side isn't a replicad node")
-        if start + size > len(self._ciphertext):
+        if self._ciphertext.size < self._message_size:
             return None
-        self._consumed = start + size
-        return self._ciphertext[start : start + size]
+        size, self._message_size = self._message_size, None
+        return self._ciphertext.take(size)
 
     def _take(self, size: int) -> bytes | None:
-        while self._plaintext_size < size:
+        decrypt = self._noise.noise_protocol.cipher_state_decrypt.decrypt_with_ad
+        while self._plaintext.size < size:
             if (message := self._next_message()) is None:
                 return None
             try:
-                plaintext = self._noise.decrypt(message)
-            except NoiseInvalidMessage:
+                self._plaintext.add(decrypt(None, message))
+            except InvalidTag:
                 raise Invalid("a message was changed on its way here") from None
-            if 0 < len(plaintext) < 1024 and self._plaintext and len(self._plaintext[-1]) < 1024:
-                # A frame sent a byte at a time must not cost an object a byte.
-                self._plaintext[-1] = bytes(self._plaintext[-1]) + plaintext
-            elif plaintext:
-                self._plaintext.append(plaintext)
-            self._plaintext_size += len(plaintext)
-        self._plaintext_size -= size
-        pieces = []
+        return bytes(self._plaintext.take(size))
+
+
+class _Queue:
+    """Bytes in order, copied only where what is taken spans two of the pieces added."""
+
+    _SMALL = 1024
+
+    def __init__(self) -> None:
+        self.size = 0
+        self._pieces: deque[bytes | memoryview] = deque()
+
+    def add(self, data: bytes) -> None:
+        self.size += len(data)
+        # What is sent a byte at a time must not cost an object a byte.
+        if self._pieces and len(self._pieces[-1]) + len(data) < self._SMALL:
+            self._pieces[-1] = bytes(self._pieces[-1]) + data
+        elif data:
+            self._pieces.append(data)
+
+    def take(self, size: int) -> bytes | memoryview:
+        self.size -= size
+        taken = []
         while size:
-            piece = memoryview(self._plaintext.popleft())
+            piece = memoryview(self._pieces.popleft())
             if len(piece) > size:
-                self._plaintext.appendleft(piece[size:])
-            pieces.append(piece[:size])
-            size -= len(pieces[-1])
-        return b"".join(pieces)
+                self._pieces.appendleft(piece[size:])
+            taken.append(piece[:size])
+            size -= len(taken[-1])
+        return taken[0] if len(taken) == 1 else b"".join(taken)
 
 
 def _prefixed(message: bytes | bytearray) -> bytes:

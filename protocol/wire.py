@@ -118,8 +118,13 @@ _TYPES = {shape.__name__.lower(): shape for shape in Frame.__subclasses__()}
 
 
 def encode(frame: Frame, part: bytes = b"") -> bytes:
+    return encode_head(frame, len(part)) + part
+
+
+def encode_head(frame: Frame, part_size: int) -> bytes:
+    """All of a frame but its part, which needn't be copied to be sent."""
     header = cbor.pack(frame)
-    return b"".join(((len(header) + len(part)).to_bytes(4), header, part))
+    return (len(header) + part_size).to_bytes(4) + header
 
 
 def decode(data: bytes | memoryview) -> tuple[Frame | None, memoryview]:
