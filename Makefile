@@ -4,7 +4,9 @@ PACKAGES := client daemon protocol storage
 
 .PHONY: install test test-slow lint types check demo bench fuzz soak clean
 
+# An editable install has no bytecode, and a command starts in half the time with it.
 install: .venv/installed
+	@$(BIN)/python -m compileall -q $(PACKAGES)
 
 .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "replicad needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -19,6 +19,7 @@ _PROLOGUE = b"replicad"
 _PROOF_PREFIX = b"replicad noise static key:"
 _MAX_HANDSHAKE_MESSAGE = 1024
 _MAX_PLAINTEXT = 65535 - 16
+_NOT_A_NODE = "the handshake failed: the other side isn't a replicad node"
 
 
 @dataclass(frozen=True, order=True)
@@ -76,14 +77,16 @@ class SecureChannel:
 
         The dialler learns `peer` one step before it reveals itself.
         """
-        if self._our_turn:
-            outgoing = _prefixed(self._noise.write_message(self._proof if self._steps else b""))
-        else:
-            message = self._next_message(_MAX_HANDSHAKE_MESSAGE)
-            if message is None:
+        outgoing = b""
+        try:
+            if self._our_turn:
+                outgoing = _prefixed(self._noise.write_message(self._proof if self._steps else b""))
+            elif (message := self._next_message(_MAX_HANDSHAKE_MESSAGE)) is not None:
+                self._read_handshake(bytes(message))
+            else:
                 return None
-            self._read_handshake(bytes(message))
-            outgoing = b""
+        except (InvalidTag, NoiseValueError, ValueError):  # writing too, given a key of low order
+            raise Invalid(_NOT_A_NODE) from None
         self._steps += 1
         self._our_turn = not self._our_turn
         return outgoing
@@ -128,10 +131,7 @@ class SecureChannel:
 
     def _read_handshake(self, message: bytes) -> None:
         state = self._noise.noise_protocol.handshake_state  # dropped there with the last message
-        try:
-            payload = self._noise.read_message(message)
-        except (InvalidTag, NoiseValueError, ValueError):
-            raise Invalid("the handshake failed: the other side isn't a replicad node") from None
+        payload = self._noise.read_message(message)
         if self._steps:
             proof = cbor.decode(bytes(payload), _Proof)
             node = PublicKey(proof.id)
@@ -145,7 +145,7 @@ class SecureChannel:
                 return None
             self._message_size = int.from_bytes(self._ciphertext.take(2))
         if self._message_size > limit:
-            raise Invalid("the handshake failed: the other side isn't a replicad node")
+            raise Invalid(_NOT_A_NODE)
         if self._ciphertext.size < self._message_size:
             return None
         size, self._message_size = self._message_size, None

@@ -41,6 +41,14 @@ def test_a_node_can_not_claim_anothers_id():
         pair(KeyPair(key_of("victim").public, key_of("b").secret))
 
 
+@pytest.mark.parametrize("first", [b"\0\x20" + bytes(32), b"\0\1x", b"GET / HTTP/1.1\r\n"])
+def test_what_is_no_handshake_is_refused(first):
+    listener = SecureChannel(key_of("b"), bytes(16), os.urandom(32), dialled=False)
+    listener.receive(first)
+    with pytest.raises(Invalid, match="isn't a replicad node"):
+        listener.handshake(), listener.handshake()
+
+
 def test_a_changed_message_is_refused():
     a, b = pair()
     b.receive(a.encrypt(wire.encode(wire.Ping(1)))[:-1] + b"\0\0")

@@ -4,6 +4,7 @@ import argparse
 import subprocess
 import sys
 import tempfile
+from itertools import product
 from pathlib import Path
 
 import atheris
@@ -11,11 +12,11 @@ import atheris
 FINDINGS = Path("build/fuzz")
 
 
-def fuzz(group, seconds, scratch):
+def fuzz(group, slow, seconds, scratch):
     with atheris.instrument_imports(include=["replicad"], enable_loader_override=False):
         from support.fuzzing import targets
 
-        found = list(targets(group, scratch).items())
+        found = [item for item in targets(group, scratch).items() if item[1].slow == slow]
     # An input's first byte picks the parser.
     (corpus := scratch / "corpus").mkdir()
     for number, (_, target) in enumerate(found):
@@ -41,16 +42,18 @@ def fuzz(group, seconds, scratch):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", help="general, or a kind; default: all")
-    parser.add_argument("--seconds", type=int, default=60, help="for each group")
+    parser.add_argument("--seconds", type=int, default=30, help="for each of the twelve runs")
     parser.add_argument("--scratch", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("--slow", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.scratch:
-        return fuzz(options.groups[0], options.seconds, options.scratch)
+        return fuzz(options.groups[0], options.slow, options.seconds, options.scratch)
     from support.fuzzing import GROUPS
 
     FINDINGS.mkdir(parents=True, exist_ok=True)
     failed = False
-    for group in options.groups or GROUPS:
+    # Parsers that touch the disk run apart, or they would take all the time.
+    for group, slow in product(options.groups or GROUPS, ([], ["--slow"])):
         with tempfile.TemporaryDirectory() as scratch:
             command = [
                 "-m",
@@ -60,10 +63,15 @@ def main():
                 f"--scratch={scratch}",
             ]
             done = subprocess.run(
-                [sys.executable, *command], stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+                [sys.executable, *command, *slow], stdout=subprocess.PIPE, stderr=subprocess.STDOUT
             )
         lines = done.stdout.decode(errors="replace").splitlines()
-        print(f"{group}:", *lines[-40 if done.returncode else -2 :], sep="\n  ", flush=True)
+        print(
+            " ".join([group, *slow]),
+            *lines[-40 if done.returncode else -2 :],
+            sep="\n  ",
+            flush=True,
+        )
         failed |= done.returncode != 0
     return failed
 
