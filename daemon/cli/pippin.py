@@ -37,6 +37,7 @@ message_option = click.option("-m", "--message", default="", help="Kept with the
     example='replicad pippin put stock 1 "12 bolts" -m "Counted"\n'
     "replicad pippin put stock 2 --file photo.jpg\n"
     "replicad pippin put stock --lines < records.jsonl",
+    context_settings={"ignore_unknown_options": True},  # -5 is a value
 )
 @feed_argument
 @click.argument("record", metavar="[ID]", required=False)

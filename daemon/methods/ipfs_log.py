@@ -5,7 +5,7 @@ from ...storage.ipfs_log.feed import LogFeed
 from ...storage.ipfs_log.kind import KIND
 from ..status import Json
 from ..writing import prepare_to_write
-from .call import CATCH_UP, Call, FeedParams, method
+from .call import Call, FeedParams, method
 
 
 class Add(FeedParams):

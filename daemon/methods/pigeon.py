@@ -71,7 +71,9 @@ async def show(call: Call, params: Show) -> Json:
     replica, feed = call.feed_of(params.feed, PigeonFeed, "pigeon")
     if params.range is not None and params.last is not None:
         raise Invalid("give a range or a number of last messages, not both")
-    rest = Ranges.parse(params.range or ":").within(0, feed.length)
+    asked = Ranges.parse(params.range or ":")
+    await call.catch_up(replica)
+    rest = asked.within(0, feed.length)
     if params.last is not None:
         rest = rest.within(feed.length - params.last)
     page = await replica.run(partial(feed.show, rest))

@@ -1,6 +1,5 @@
 """The control methods of pippin feeds."""
 
-import contextlib
 import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -21,7 +20,7 @@ from ...storage.pippin.history import History
 from ..replica import Replica
 from ..status import Json
 from ..writing import prepare_to_write
-from .call import CATCH_UP, Call, FeedParams, method
+from .call import Call, FeedParams, method
 
 _DRAFT_LIFE = 60.0
 _MAX_DRAFTS = 8

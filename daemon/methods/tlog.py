@@ -23,7 +23,7 @@ from .. import following
 from ..replica import Replica
 from ..status import Json
 from ..writing import prepare_to_write
-from .call import CATCH_UP, Call, FeedParams, TimedOut, method
+from .call import Call, FeedParams, TimedOut, method
 
 MAX_SUBMITTED = 10_000
 

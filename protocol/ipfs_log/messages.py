@@ -11,6 +11,7 @@ import msgspec
 from .. import cbor
 from ..cbor import Count
 from ..errors import Invalid
+from ..fields import Edges, split
 from ..limits import MAX_OFFERED_RANGES
 from ..ranges import Ranges
 from . import car, cid
@@ -25,7 +26,7 @@ MAX_SPANS = 4096
 GRANT_ID_SIZE = 8
 
 _Id = Annotated[bytes, msgspec.Meta(min_length=ID_SIZE, max_length=ID_SIZE)]
-_Edges = Annotated[list[Count], msgspec.Meta(max_length=2 * MAX_OFFERED_RANGES)]
+_Heads = Annotated[bytes, msgspec.Meta(max_length=MAX_OFFERED_HEADS * KEY_SIZE)]
 
 
 class _WireOffer(msgspec.Struct, omit_defaults=True):
@@ -33,16 +34,18 @@ class _WireOffer(msgspec.Struct, omit_defaults=True):
     length: Count
     have: Count
     fingerprint: _Id
-    clocks: _Edges
-    heads: Annotated[bytes, msgspec.Meta(max_length=MAX_OFFERED_HEADS * KEY_SIZE)]
+    clocks: Edges
+    heads: _Heads
     more_heads: bool
     complete: bool
     grants: Annotated[bytes, msgspec.Meta(max_length=MAX_OFFERED_GRANTS * GRANT_ID_SIZE)]
     proven: bytes = b""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Offer:
+    """One peer's word. Nothing in it is signed, so another peer's copy is not the same offer."""
+
     manifest: bool
     length: int
     have: int
@@ -76,7 +79,7 @@ class Offer:
 
 def read_offer(data: bytes) -> Offer:
     wire = cbor.decode(data, _WireOffer)
-    heads = sorted(cut(wire.heads, KEY_SIZE), reverse=True)
+    heads = sorted(split(wire.heads, KEY_SIZE, "a list of heads"), reverse=True)
     if heads and clock_in(heads[0]) > MAX_CLOCK:
         raise Invalid(f"an offered head has a clock over the limit of {MAX_CLOCK:,}")
     return Offer(
@@ -88,7 +91,7 @@ def read_offer(data: bytes) -> Offer:
         tuple(heads),
         wire.more_heads,
         wire.complete,
-        frozenset(cut(wire.grants, GRANT_ID_SIZE)),
+        frozenset(split(wire.grants, GRANT_ID_SIZE, "a list of grants")),
     )
 
 
@@ -112,9 +115,10 @@ class Request(msgspec.Struct, omit_defaults=True):
     grants: bytes = b""
     last: Count | None = None
     entry: Annotated[bytes, msgspec.Meta(max_length=cid.SIZE)] = b""
-    clocks: _Edges = []
+    clocks: Edges = []
     spans: Annotated[list[WireSpan], msgspec.Meta(max_length=MAX_SPANS)] = []
     credentials: bytes = b""
+    heads: _Heads = b""
 
 
 def read_request(data: bytes) -> Request:
@@ -129,6 +133,7 @@ class Header(msgspec.Struct, omit_defaults=True):
     differing: list[Count] = []
     """The positions of the request's spans whose fingerprints don't match."""
     anchor: Count | None = None
+    held: _Heads = b""
 
 
 def encode_part(header: Header, blocks: Iterable[car.Block] = ()) -> bytes:
@@ -146,9 +151,3 @@ def grant_id(name: bytes) -> bytes:
 
 def set_id(names: Iterable[bytes]) -> bytes:
     return sha256(b"".join(sorted(names))).digest()[:ID_SIZE]
-
-
-def cut(data: bytes, size: int) -> list[bytes]:
-    if len(data) % size:
-        raise Invalid(f"{len(data):,} bytes are not a whole number of {size}-byte ids")
-    return [data[at : at + size] for at in range(0, len(data), size)]

@@ -19,7 +19,6 @@ _WHOLE = re.compile(  # a signature line of full length, or the end of one
 )
 _FOOTER = re.compile(rb"\nsignature %b(?:\.sig\.ed25519)?" % names.SIGNATURE)
 _AUTHOR = re.compile(rb"author (%b)\n" % names.USER)
-_SECTOR = 512
 
 
 def split(data: bytes) -> list[bytes]:
@@ -52,20 +51,16 @@ def first_message(record: bytes) -> bytes:
     return record[: match.end()] if match else record
 
 
-def is_torn(tail: bytes, offset: int, after_crash: bool) -> bool:
-    """Whether the end of a file, from `offset` on, is an unfinished write rather than damage.
+def holds_message(data: bytes) -> bool:
+    """Whether a message ends in these bytes, be it a changed one."""
+    return bool(_WHOLE.search(data))
 
-    A write that is cut short holds no whole message. A power cut can also leave sectors of zeros
-    with whole messages after them.
-    """
+
+def is_unfinished(tail: bytes) -> bool:
+    """Whether the end of a file could be a write that was cut short, and not a changed message."""
     before, _, after = tail.partition(b"\0")
-    if _WHOLE.search(before):
-        return False
-    if not _WHOLE.search(after):
-        is_lone_zero = any(after[:1])
-        return not (is_lone_zero and _WHOLE.search(before + b"0" + after))
-    to_boundary = -(offset + len(before) + 1) % _SECTOR
-    return after_crash and not any(after[:to_boundary])
+    is_lone_zero = any(after[:1])
+    return not holds_message(before + b"0" + after if is_lone_zero else tail)
 
 
 def loose_records(chunks: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:

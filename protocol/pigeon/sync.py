@@ -9,6 +9,7 @@ import msgspec
 from .. import cbor
 from ..cbor import Bytes32, Count
 from ..errors import Invalid
+from ..fields import Edges
 from ..keys import PublicKey
 from ..limits import MAX_OFFERED_RANGES, MIB
 from ..ranges import Ranges
@@ -23,20 +24,18 @@ MAX_BLOBS_ASKED = 256
 _MAX_NAMED_MISSING = 256
 _PREFIX = 8
 
-_Edges = Annotated[list[Count], msgspec.Meta(max_length=2 * MAX_OFFERED_RANGES)]
-
 
 class _Offer(msgspec.Struct, omit_defaults=True):
     head: bytes = b""
-    held: _Edges = []
+    held: Edges = []
     whole_only: bool = False
-    bare: _Edges = []
+    bare: Edges = []
     missing: Annotated[list[bytes], msgspec.Meta(max_length=_MAX_NAMED_MISSING)] = []
     missing_count: Count = 0
 
 
 class _Request(msgspec.Struct, omit_defaults=True):
-    depths: _Edges = []
+    depths: Edges = []
     blobs: Annotated[list[tuple[Bytes32, Count]], msgspec.Meta(max_length=MAX_BLOBS_ASKED)] = []
     limit: Count = 0
 

@@ -19,7 +19,11 @@ from .message import Message, parse
 from .names import MessageId, user_name
 
 
-class Untied(Invalid):
+class Unfit(Invalid):
+    """A signed message that is refused for what is or isn't held, so another node may hold it."""
+
+
+class Untied(Unfit):
     """A message that may be sound, but that links to nothing held."""
 
 
@@ -90,14 +94,20 @@ def authentic_message(author: PublicKey, text: bytes) -> Message:
 
 
 def admit(
-    batch: Authentic, held: Held, *, need_ties: bool = True, skip_faults: bool = False
+    batch: Authentic,
+    held: Held,
+    *,
+    need_ties: bool = True,
+    skip_faults: bool = False,
+    is_own: bool = False,
 ) -> Verified:
     """Check each message's links against what is held and what came before it, both ways.
 
-    `need_ties` is off for a feed's own files, and to check a bundle that follows an absent one.
+    `need_ties` is off to check a bundle that follows an absent one. `is_own` is for a feed's own
+    files, whose messages are never `Unfit`: they were judged by what was held when they came.
     `skip_faults` leaves a bad message out and goes on.
     """
-    chain = _Chain(batch.messages, held, need_ties)
+    chain = _Chain(batch.messages, held, need_ties, is_own)
     passed = 0
     fault: Invalid | Forked | None = batch.fault
     for message in batch.messages:
@@ -120,7 +130,10 @@ def check_fork(author: PublicKey, evidence: bytes) -> str:
 
 
 class _Chain:
-    def __init__(self, messages: Sequence[Message], held: Held, need_ties: bool) -> None:
+    def __init__(
+        self, messages: Sequence[Message], held: Held, need_ties: bool, is_own: bool
+    ) -> None:
+        self._is_own = is_own
         self._held = held
         self._need_ties = need_ties
         self._ids = held.ids(
@@ -145,7 +158,7 @@ class _Chain:
             self._check_from_above(message)
         else:
             self._top = depth
-        if depth and not below:
+        if depth and not below and not self._is_own:
             self._check_gap(message, is_tied=far is not None)
         ids[depth] = message.id
         self.fresh[depth] = message
@@ -165,7 +178,7 @@ class _Chain:
             known[last.depth] = last.id
         for at, found in known.items():
             if found == message.prev:
-                raise Invalid(f"depth {depth} skips a depth: its prev is the message at depth {at}")
+                raise Unfit(f"depth {depth} skips a depth: its prev is the message at depth {at}")
         if self._need_ties and not is_tied:
             raise Untied(f"depth {depth} follows depth {depth - 1}, which is missing")
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Self, TypeVar
 
 from ..errors import Invalid
+from ..fields import split
 from ..keys import KEY_SIZE, SIGNATURE_SIZE, KeyPair, PublicKey, Signed
 
 HASH_SIZE = 32
@@ -72,12 +73,6 @@ class Reader:
     def end(self, what: str) -> None:
         if self.left:
             raise Invalid(f"{self.left:,} bytes follow {what}")
-
-
-def split(data: bytes, size: int, what: str) -> tuple[bytes, ...]:
-    if len(data) % size:
-        raise Invalid(f"{what} has {len(data):,} bytes, which is no multiple of {size}")
-    return tuple(data[at : at + size] for at in range(0, len(data), size))
 
 
 class Item:

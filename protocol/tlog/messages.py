@@ -9,11 +9,12 @@ import msgspec
 from .. import cbor
 from ..cbor import Bytes32, Count
 from ..errors import Invalid
+from ..fields import Edges, split
 from ..keys import KEY_SIZE, PublicKey
 from ..limits import MAX_OFFERED_RANGES
 from ..ranges import Ranges
 from .heads import MAX_COSIGNATURES, Head, check_head
-from .items import MAX_NAME_READ, Item, SignedChecksum, split
+from .items import MAX_NAME_READ, Item, SignedChecksum
 from .keeping import MAX_HEADS
 from .state import State
 from .verifier import Bridge, Run
@@ -34,7 +35,7 @@ class _Kept(msgspec.Struct):
 class _Offer(msgspec.Struct, omit_defaults=True):
     head: bytes = b""
     kept: Annotated[list[_Kept], msgspec.Meta(max_length=MAX_HEADS)] = []
-    held: Annotated[list[Count], msgspec.Meta(max_length=2 * MAX_OFFERED_RANGES)] = []
+    held: Edges = []
     roster: Count = 0
     accepts: bool = False
 

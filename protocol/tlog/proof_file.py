@@ -8,10 +8,11 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from ..errors import Invalid
+from ..fields import split
 from ..keys import SIGNATURE_SIZE, PublicKey, first_bad_signature
 from ..text import as_utf8
 from .heads import Head
-from .items import InclusionProof, SignedChecksum, SignedTreeHead, split
+from .items import InclusionProof, SignedChecksum, SignedTreeHead
 from .verifier import check_run
 
 MAX_PROOF_FILE = 1 << 20

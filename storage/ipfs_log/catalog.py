@@ -11,13 +11,16 @@ from ...protocol.ipfs_log.verifier import Credential, Verified
 from ...protocol.ranges import NOTHING, Ranges
 from ..index import Index
 
-# A key is a clock and a CID; its last 6 bytes are enough to find an entry by CID alone.
+# A key is a clock and a CID. `names` gives the key by a CID's last 6 bytes. Its rows land all over
+# the table, which would slow a long clone, so it is filled only when needed, as far as `named`.
 SCHEMA = """
 CREATE TABLE logs (
     feed INTEGER PRIMARY KEY, size INTEGER, entries INTEGER, total BLOB, clocks BLOB, gap INTEGER);
 CREATE TABLE entries (
     feed INTEGER, key BLOB, offset INTEGER, size INTEGER, PRIMARY KEY (feed, key)) WITHOUT ROWID;
-CREATE INDEX entries_by_cid ON entries (feed, substr(key, -6));
+CREATE TABLE names (
+    feed INTEGER, suffix BLOB, key BLOB, PRIMARY KEY (feed, suffix, key)) WITHOUT ROWID;
+CREATE TABLE named (feed INTEGER PRIMARY KEY, last BLOB);
 CREATE TABLE heads (feed INTEGER, key BLOB, PRIMARY KEY (feed, key)) WITHOUT ROWID;
 CREATE TABLE gaps (
     feed INTEGER, parent BLOB, child BLOB, PRIMARY KEY (feed, parent, child)) WITHOUT ROWID;
@@ -28,6 +31,8 @@ CREATE TABLE credentials (
 """
 PAGE = 2048
 _VARIABLES = 500
+_LIKELY_PARENTS = 16  # of the newest heads
+_NAMED_AT_ONCE = 32_768
 
 Row = tuple[bytes, int, int]
 """An entry's key, and the offset and size of its block."""
@@ -101,12 +106,14 @@ class Catalog:
 
     def clocks(self, cids: Collection[bytes]) -> dict[bytes, int]:
         """The clock of each of these entries that is held."""
-        rows = self._among(
-            "SELECT key FROM entries INDEXED BY entries_by_cid"
-            " WHERE feed = ? AND substr(key, -6) IN ({})",
-            [name[-6:] for name in cids],
-        )
-        return {key[8:]: clock_in(key) for (key,) in rows if key[8:] in cids}
+        heads = self.heads(_LIKELY_PARENTS) if cids else []
+        found = {key[8:]: clock_in(key) for key in heads if key[8:] in cids}
+        if heads and len(found) < len(cids):
+            self._name_all()
+            sql = "SELECT key FROM names WHERE feed = ? AND suffix IN ({})"
+            rows = self._among(sql, [name[-6:] for name in cids])
+            found.update((key[8:], clock_in(key)) for (key,) in rows if key[8:] in cids)
+        return found
 
     def find(self, name: bytes) -> Row | None:
         clock = self.clocks({name}).get(name)
@@ -131,7 +138,9 @@ class Catalog:
         """Where these entries would go, and the clocks of the held ones that they name."""
         top = totals.clocks.stop
         certainly_new = {entry.cid for entry in verified.entries if (entry.clock or 0) >= top}
-        named = {name for entry in verified.entries for name in (entry.cid, *entry.parents)}
+        named = {name for entry in verified.entries for name in entry.parents}
+        if len(certainly_new) < len(verified.entries):
+            named.update(entry.cid for entry in verified.entries)
         held = self.clocks(named - certainly_new)
         return place(verified, held, may_dangle), held
 
@@ -152,6 +161,11 @@ class Catalog:
                 "INSERT INTO entries VALUES (?, ?, ?, ?)",
                 [(feed, key, offsets[e.cid], len(e.block)) for key, e in placed.items()],
             )
+            if last := self._last_named():
+                db.executemany(
+                    "INSERT INTO names VALUES (?, ?, ?)",
+                    [(feed, key[-6:], key) for key in placed if key < last],
+                )
             db.executemany(
                 "INSERT OR IGNORE INTO merges VALUES (?, ?, ?)",
                 [
@@ -185,6 +199,23 @@ class Catalog:
                 (feed, size, tally.entries, tally.total.to_bytes(32), edges, gap),
             )
         return Totals(size, tally, clocks, gap)
+
+    def _last_named(self) -> bytes:
+        return next(iter(self._column("SELECT last FROM named WHERE feed = ?")), b"")
+
+    def _name_all(self) -> None:
+        while True:
+            with self.transaction() as db:
+                span = self._feed, self._last_named(), _NAMED_AT_ONCE
+                rest = "SELECT * FROM entries WHERE feed = ? AND key > ? ORDER BY key LIMIT ?"
+                (last,) = db.execute(f"SELECT max(key) FROM ({rest})", span).fetchone()
+                if last is None:
+                    return
+                db.execute(
+                    f"INSERT INTO names SELECT feed, substr(key, -6), key FROM ({rest}) ORDER BY 2",
+                    span,
+                )
+                db.execute("REPLACE INTO named VALUES (?, ?)", (self._feed, last))
 
     def _update_gaps(self, placement: Placement) -> tuple[set[bytes], int | None]:
         """Gives the new entries that were waited for, and the new `Totals.gap`."""

@@ -127,7 +127,7 @@ class LogFeed(Feed[Offer, Checked]):
         return self._fetcher.is_behind(offer)
 
     def is_held_by(self, offer: Offer, ranges: Ranges) -> bool:
-        return self._log.holdings.is_held_by(offer, ranges)
+        return self._fetcher.is_held_by(offer, ranges)
 
     def plan(self, offer: Offer, taken: Claim) -> Want | None:
         return self._fetcher.plan(offer, taken)
@@ -140,6 +140,9 @@ class LogFeed(Feed[Offer, Checked]):
         if parts and parts[-1].header.done:
             self._repair.retry()
         return progressed
+
+    def recover(self) -> None:
+        self._repair.retry()
 
     def answer(self, request: bytes, asker: Asker) -> Iterator[bytes]:
         return serving.answer(self._log, request, asker)
@@ -166,9 +169,13 @@ class LogFeed(Feed[Offer, Checked]):
         identities = {auth: credential.block for auth, credential in found.credentials.items()}
         return reading.present(found.entries[0], found.entries[0].clock or 0, identities)
 
+    def start_seeking(self, name: str) -> None:
+        """Counts one of several who seek an entry: the demand lasts until all stop. Instant."""
+        self._fetcher.start_seeking(cid.parse(name, "an entry's id"))
+
     def stop_seeking(self, name: str) -> None:
         with contextlib.suppress(Invalid):
-            self._fetcher.sought.pop(cid.parse(name, "an entry's id"), None)
+            self._fetcher.stop_seeking(cid.parse(name, "an entry's id"))
 
     def clear(self, ranges: Ranges) -> None:
         if self._fetcher.is_whole:

@@ -1,14 +1,17 @@
 """Deciding what to ask a peer for, and taking in its answers."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from ...protocol import cbor
 from ...protocol.errors import Invalid
+from ...protocol.fields import split
 from ...protocol.ipfs_log import cid, messages
 from ...protocol.ipfs_log.entry import Entry
-from ...protocol.ipfs_log.graph import MAX_UNCONFIRMED_CLOCK, cid_in, clock_in, key_of
+from ...protocol.ipfs_log.graph import KEY_SIZE, MAX_UNCONFIRMED_CLOCK, cid_in, clock_in, key_of
 from ...protocol.ipfs_log.manifest import Manifest
 from ...protocol.ipfs_log.messages import Header, Offer, Request, WireSpan
 from ...protocol.ipfs_log.summary import MAX_SIZE, Span, size_of
@@ -19,12 +22,10 @@ from .beyond import drop_beyond, note_beyond
 from .log import Log
 from .spans import finer_spans
 
-T = TypeVar("T")
-
 _HEADS_KEPT = 64 * messages.MAX_OFFERED_HEADS
-_OFFERS_KEPT = 256
 _FAR = 64  # entries behind a peer, from which a transfer may well be cut short
 _FOCUS_ANSWERS = 16  # whole answers that finer spans outlive, in case their peer comes back
+_GROUNDWORK = 32  # answers without entries that pass for progress, until an entry comes
 
 
 class Checked(NamedTuple):
@@ -50,21 +51,40 @@ class Errand:
     previous: Entry | None = None
 
 
+@dataclass
+class _Notes:
+    """What one peer's answers said of one of its offers. It is never held against another peer."""
+
+    rewrites: int
+    settled: Ranges = NOTHING
+    """The clocks in which it has nothing more to give."""
+    floor: bytes | None = None
+    """Once spans were cut for it: the key below which they have been worked through."""
+    is_unreached: bool = False
+    """Whether it couldn't lead up to its own newest head."""
+    asked: frozenset[bytes] = frozenset()
+    """Heads of ours that it was asked about."""
+    vouched: frozenset[bytes] = frozenset()
+    """Those of them that it holds."""
+
+
 class Fetcher:
     def __init__(self, log: Log) -> None:
         self._log = log
         self._selection: tuple[Ranges, int | None] = (EVERYTHING, None)
         self._anchors: dict[int, int] = {}
+        """By `last`, a clock from which that many verified entries are held."""
+        self._hints: dict[int, int] = {}
+        """By `last`, the clock that a peer says will do, until it has been tried."""
         self.sought: dict[bytes, Verified | None] = {}
         """Entries asked for by CID, and each one that has come."""
+        self._seekers: Counter[bytes] = Counter()
         self._has: dict[bytes, bool] = {}
-        """For old heads of peers: whether there is no need to fetch them."""
-        self._settled: dict[bytes, Ranges] = {}
-        """By fingerprint, the clocks in which an offer has nothing more to give."""
-        self._floor = (b"", b"")
-        """A fingerprint, and the key below which its spans have been worked through."""
-        self._unreached = b""
-        """A head that its own peer couldn't lead up to."""
+        """For old heads of peers: whether the index or the entry shows no need to fetch them."""
+        self._wrong: set[bytes] = set()
+        """Those of `_has` that aren't held, but have a wrong clock."""
+        self._notes: WeakKeyDictionary[Offer, _Notes] = WeakKeyDictionary()
+        self._groundwork_left = _GROUNDWORK
         self._focus_left = 0
         self._rewrites = log.rewrites
         log.on_added = self._note_added
@@ -73,6 +93,14 @@ class Fetcher:
 
     def select(self, wanted: Ranges, last: int | None) -> None:
         self._selection = (wanted, last)
+
+    def start_seeking(self, name: bytes) -> None:
+        self._seekers[name] += 1
+
+    def stop_seeking(self, name: bytes) -> None:
+        self._seekers -= Counter([name])
+        if name not in self._seekers:
+            self.sought.pop(name, None)
 
     @property
     def is_whole(self) -> bool:
@@ -85,14 +113,14 @@ class Fetcher:
         wanted, last = self._selection
         if self.is_whole:
             return EVERYTHING
-        anchor = None if last is None else self.anchor(last)
+        anchor = None if last is None else self._hints.get(last, self.anchor(last))
         return wanted if anchor is None else wanted | Ranges.span(anchor)
 
     def anchor(self, last: int) -> int | None:
         top = self._log.holdings.known.stop
-        if not top:
+        if not top or last in self._hints:
             return None
-        # Each clock has an entry, so `last` clocks are enough. A peer may know that fewer are.
+        # Each clock has an entry, so `last` clocks are enough. Fewer may have proved to be.
         return self._anchors.get(last, max(0, top - last))
 
     def is_behind(self, offer: Offer) -> bool:
@@ -105,6 +133,16 @@ class Fetcher:
             or not all(self._verdicts(offer, wanted))
             or (offer.more_heads and offer.have > holdings.have and wanted == EVERYTHING)
         )
+
+    def is_held_by(self, offer: Offer, ranges: Ranges) -> bool:
+        holdings = self._log.holdings
+        is_subset = (
+            holdings.totals.gap is None
+            and not offer.more_heads
+            and all(self._verdicts(offer, EVERYTHING))
+            and self._wrong.isdisjoint(offer.heads)
+        )
+        return holdings.is_held_by(offer, ranges, self._notes_on(offer).vouched, is_subset)
 
     def plan(self, offer: Offer, taken: Claim) -> Want | None:
         def want(request: Request, *subject: bytes) -> Want | None:
@@ -135,7 +173,16 @@ class Fetcher:
         clocks = wanted - taken.ranges
         if clocks & offer.clocks and self._may_give(offer, clocks):
             return self._want_entries(offer, clocks)
+        unsure = holdings.cut_off_heads.difference(offer.heads)
+        if offer.complete and unsure - self._notes_on(offer).asked and not holdings.lacks(wanted):
+            # So that `is_held_by` can tell whether the peer's heads lead down to these.
+            return want(Request("held", heads=b"".join(sorted(unsure))), offer.fingerprint)
         return None
+
+    def _notes_on(self, offer: Offer) -> _Notes:
+        notes = self._notes.get(offer)
+        is_current = notes is not None and notes.rewrites == self._log.rewrites
+        return notes if notes and is_current else _Notes(self._log.rewrites)
 
     def _is_longer(self, offer: Offer) -> bool:
         top = self._log.holdings.known.stop
@@ -147,7 +194,8 @@ class Fetcher:
             return False
         holdings, head = self._log.holdings, offer.heads[0]
         lead = min(offer.have - holdings.have, clock_in(head) - holdings.known.stop)
-        return clock_in(head) not in wanted or (lead >= _FAR and head != self._unreached)
+        is_far = lead >= _FAR and not self._notes_on(offer).is_unreached
+        return clock_in(head) not in wanted or is_far
 
     def _verdicts(self, offer: Offer, clocks: Ranges) -> set[bool | None]:
         """Whether the peer's heads in `clocks` are held, with None for those not looked up."""
@@ -167,8 +215,7 @@ class Fetcher:
             return False  # all that the peer has is under its heads, and so is here
         if offer.complete and (clocks & offer.clocks) - holdings.totals.clocks:
             return True
-        settled = self._settled if self._rewrites == self._log.rewrites else {}
-        return bool((clocks & offer.clocks) - settled.get(offer.fingerprint, NOTHING))
+        return bool((clocks & offer.clocks) - self._notes_on(offer).settled)
 
     def _want_entries(self, offer: Offer, clocks: Ranges) -> Want:
         """Claims all of `clocks`: two peers asked at once would both send what they share."""
@@ -176,10 +223,7 @@ class Fetcher:
         if len(clocks.edges) > 2 * messages.MAX_ASKED_RANGES:
             clocks |= Ranges.span(clocks.edges[2 * messages.MAX_ASKED_RANGES - 2], clocks.stop)
         spans = holdings.spans
-        fingerprint, floor = self._floor
-        skipped = int(
-            fingerprint == offer.fingerprint and spans[1:2] != () and spans[1].start == floor
-        )
+        skipped = int(spans[1:2] != () and spans[1].start == self._notes_on(offer).floor)
         request = Request(
             "entries",
             clocks=list(clocks.edges),
@@ -223,7 +267,12 @@ class Fetcher:
         if verified.entries:
             raise Invalid("the peer sent entries that weren't asked for")
         if errand.request.ask == "nothing":
-            return self._look_up(errand.offer)
+            return self._look_up(errand.offer) and self._is_groundwork()
+        if errand.request.ask == "held":
+            notes = self._keep_notes(errand.offer)
+            notes.asked = frozenset(split(errand.request.heads, KEY_SIZE, "a list of heads"))
+            notes.vouched = frozenset(split(header.held, KEY_SIZE, "a list of heads"))
+            return self._is_groundwork()
         before = self._log.holdings.credentials
         self._log.add(verified, self._log.layout.may_dangle)
         return self._log.holdings.credentials is not before
@@ -249,17 +298,28 @@ class Fetcher:
         self._forget_if_rewritten()
         if placement.wrong and offer.complete:  # a partial copy may not be able to tell
             raise Invalid(next(iter(placement.wrong.values())))
-        _remember(
-            self._has, _HEADS_KEPT, dict.fromkeys(set(offer.heads) & placement.wrong.keys(), True)
-        )
+        if wrong := set(offer.heads) & placement.wrong.keys():
+            self._wrong = (self._wrong & self._has.keys()) | wrong
+            self._remember(dict.fromkeys(wrong, True))
         errand.is_sound &= not placement.early
         progressed = bool(placement.placed)
         if not header.done:
             return progressed
         if header.differing:
             self._refine(errand, header.differing)
-            return True
-        return self._settle(errand) or progressed
+            return progressed or self._is_groundwork()
+        self._settle(errand)
+        self._try_hints()
+        return progressed
+
+    def _is_groundwork(self) -> bool:
+        """Comparing takes a few answers without entries, but a liar could give them for ever."""
+        self._groundwork_left -= 1
+        return self._groundwork_left >= 0
+
+    def _keep_notes(self, offer: Offer) -> _Notes:
+        notes = self._notes[offer] = self._notes_on(offer)
+        return notes
 
     def _refine(self, errand: Errand, differing: list[int]) -> None:
         positions = {at + errand.skipped for at in differing}
@@ -269,33 +329,35 @@ class Fetcher:
         self._log.focus(spans if size_of(spans) <= MAX_SIZE else None)
         self._focus_left = _FOCUS_ANSWERS
         if floor or not errand.skipped:
-            self._floor = (errand.offer.fingerprint, floor)
+            self._keep_notes(errand.offer).floor = floor
 
-    def _settle(self, errand: Errand) -> bool:
-        fingerprint = errand.offer.fingerprint
+    def _settle(self, errand: Errand) -> None:
+        offer, notes = errand.offer, self._keep_notes(errand.offer)
         if self._log.is_focused:
             self._focus_left -= 1
             # Beside a partial copy, the same spans will differ next time.
-            if self._focus_left <= 0 or (self._floor[0] == fingerprint and errand.offer.complete):
+            if self._focus_left <= 0 or (notes.floor is not None and offer.complete):
                 self._log.focus(None)
-        if self._floor[0] == fingerprint:
-            self._floor = (b"", b"")
+        notes.floor = None
         beyond = self._log.holdings.beyond
-        if beyond and beyond in errand.offer.heads and clock_in(beyond) in errand.clocks:
-            self._unreached = beyond
+        if beyond and beyond in offer.heads and clock_in(beyond) in errand.clocks:
+            notes.is_unreached = True
             drop_beyond(self._log)
-        self._look_up(errand.offer)
-        before = self._settled.get(fingerprint, NOTHING)
-        if not errand.is_sound or not errand.clocks - before:
-            return False
-        _remember(self._settled, _OFFERS_KEPT, {fingerprint: before | errand.clocks})
-        return False not in self._verdicts(errand.offer, errand.clocks)
+        self._look_up(offer)
+        if errand.is_sound:
+            notes.settled |= errand.clocks
+
+    def _try_hints(self) -> None:
+        for last in self._hints:
+            for key in self._log.catalog.newest(1, skip=last - 1):
+                self._anchors = {last: max(clock_in(key), self._log.holdings.known.stop - last)}
+        self._hints = {}
 
     def _look_up(self, offer: Offer) -> bool:
         holdings = self._log.holdings
         unsure = [h for h in offer.heads if h not in self._has and holdings.holds(h) is None]
         held = self._log.catalog.clocks({cid_in(head) for head in unsure})
-        _remember(self._has, _HEADS_KEPT, {head: cid_in(head) in held for head in unsure})
+        self._remember({head: cid_in(head) in held for head in unsure})
         return bool(unsure)
 
     def _store_newest(self, errand: Errand, verified: Verified, header: Header) -> bool:
@@ -304,8 +366,9 @@ class Fetcher:
         if not verified.entries:
             return False
         last, clock = errand.request.last, verified.entries[0].clock or 0
-        if last and header.anchor is not None and clock >= self._log.holdings.known.stop:
-            self._anchors = {last: max(clock + 1 - last, min(header.anchor, clock))}
+        is_news = self._log.holdings.known.stop <= clock < MAX_UNCONFIRMED_CLOCK
+        if last and is_news and header.anchor is not None and header.anchor > clock + 1 - last:
+            self._hints = {last: min(header.anchor, clock)}
         return note_beyond(self._log, verified)
 
     def _follow_path(self, errand: Errand, verified: Verified) -> bool:
@@ -326,16 +389,15 @@ class Fetcher:
         return False
 
     def _note_added(self, keys: Iterable[bytes]) -> None:
+        self._groundwork_left = _GROUNDWORK
         for key in self._has.keys() & keys:
             self._has[key] = True
 
     def _forget_if_rewritten(self) -> None:
         if self._rewrites != self._log.rewrites:
-            self._has, self._settled, self._floor = {}, {}, (b"", b"")
-            self._rewrites = self._log.rewrites
+            self._has, self._rewrites = {}, self._log.rewrites
 
-
-def _remember(memory: dict[bytes, T], limit: int, news: Mapping[bytes, T]) -> None:
-    memory.update(news)
-    while len(memory) > limit:
-        del memory[next(iter(memory))]
+    def _remember(self, verdicts: Mapping[bytes, bool]) -> None:
+        self._has.update(verdicts)
+        while len(self._has) > _HEADS_KEPT:
+            del self._has[next(iter(self._has))]

@@ -1,6 +1,6 @@
 """What a log holds at one moment: all that the event loop may read."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,6 +9,7 @@ from ...protocol.ipfs_log.graph import clock_in
 from ...protocol.ipfs_log.manifest import Manifest
 from ...protocol.ipfs_log.summary import Span, Tally
 from ...protocol.ipfs_log.verifier import Credential
+from ...protocol.limits import MAX_OFFERED_RANGES
 from ...protocol.ranges import Ranges
 from .catalog import Totals
 
@@ -86,19 +87,32 @@ class Holdings:
             return True
         return bool((ranges & self.known) - self.totals.clocks)
 
-    def is_held_by(self, offer: messages.Offer, ranges: Ranges) -> bool:
+    @cached_property
+    def cut_off_heads(self) -> frozenset[bytes]:
+        """Those just under clocks that aren't held, which may well have children elsewhere."""
+        unseen = self.known - self.totals.clocks
+        return frozenset(head for head in self.heads if clock_in(head) + 1 in unseen)
+
+    def is_held_by(
+        self, offer: messages.Offer, ranges: Ranges, vouched: Set[bytes], is_subset: bool
+    ) -> bool:
+        """False where that can't be shown: entries at the same clocks may be other entries.
+
+        `vouched` are heads of ours that the peer said it holds. `is_subset` says that all of the
+        peer's entries are held here.
+        """
         if not offer.manifest or (ranges & self.known) - offer.clocks:
             return False
         if not self.credentials.grant_ids <= offer.grants:
             return False
         if offer.fingerprint == self.offer.fingerprint:
             return not self.lacks(ranges)
-        if self.more_heads or (not offer.complete and ranges.covers(0, self.known.stop)):
-            return False
-        # An entry just under clocks that aren't held is a head only for want of its children.
-        unseen = self.known - self.totals.clocks
-        return all(
-            head in offer.heads or clock_in(head) + 1 in unseen
-            for head in self.heads
-            if clock_in(head) in ranges
-        )
+        if not ranges & self.totals.clocks:
+            return True
+        if is_subset and len(offer.clocks.edges) < 2 * MAX_OFFERED_RANGES:
+            concurrent = self.have - self.totals.clocks.count
+            if offer.have - offer.clocks.count == concurrent:  # so it lacks only whole clocks
+                return True
+        # Every entry is under a head of at least its own clock.
+        above = {head for head in self.heads if clock_in(head) >= ranges.start}
+        return offer.complete and not self.more_heads and above <= {*offer.heads, *vouched}

@@ -1,7 +1,7 @@
 """One log's CAR file and its index, kept in step."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from hashlib import sha256
 from weakref import WeakSet
@@ -18,9 +18,10 @@ from ...protocol.keys import SignatureChecker
 from ...protocol.limits import KIB
 from ..disk import COPY_SIZE
 from ..feed import Context
+from ..journal import Journal, damaged
 from .catalog import SCHEMA, Catalog, Row, Totals
 from .holdings import Credentials, Holdings
-from .opening import Tail, damaged, read_start
+from .opening import Tail, read_start
 from .scanner import Flaw, Scanner
 from .spans import usual_spans
 
@@ -38,6 +39,8 @@ class Layout:
     index: str
     whole: bool = False
     """Whether every copy is a full one, in which no entry is stored before its parents."""
+    read_extra: Callable[[Mapping[str, object]], object] = dict
+    """Raises `Invalid` for a manifest's `extra` that the kind can't work with."""
 
     def may_dangle(self, clock: int, confirmed: bool) -> bool:
         """The rule for entries that this node has accepted before."""
@@ -57,6 +60,7 @@ class Log:
         self.layout = layout
         self.id = cid.from_text(context.id)
         self.file = context.disk.file(context.folder / layout.file)
+        self._journal = Journal(self.file)
         self.holdings = Holdings()
         self.rewrites = 0
         self.is_focused = False
@@ -84,9 +88,15 @@ class Log:
     def read_manifest(self, block: bytes) -> Manifest:
         if cid.cid_of(block) != self.id:
             raise Invalid("the manifest doesn't match the feed's link")
-        manifest = read_manifest(block)
-        if manifest.kind != self.layout.kind:
-            raise Invalid(f"the link names a {manifest.kind[:40]!r} feed, not {self.layout.kind}")
+        # It is what the link names, so from here on whoever supplied it isn't at fault.
+        try:
+            manifest = read_manifest(block)
+            if manifest.kind != self.layout.kind:
+                kind = manifest.kind[:40]
+                raise Refused(f"the link names a {kind!r} feed, not {self.layout.kind}")
+            self.layout.read_extra(manifest.extra)
+        except Invalid as error:
+            raise Refused(str(error)) from None
         return manifest
 
     def start(self, manifest: Manifest) -> bool:
@@ -122,7 +132,7 @@ class Log:
             pieces.append(car.section(entry.cid, entry.block))
             size += len(pieces[-1])
             offsets[entry.cid] = size - len(entry.block)
-        self.file.append(before.totals.size, b"".join(pieces))
+        self._journal.append(before.totals.size, b"".join(pieces))
         with self._catalog.transaction():
             totals = self._catalog.add(before.totals, size, placement, offsets, held, credentials)
             spans = summary.with_keys(before.spans, placement.placed) if self.is_focused else None
@@ -157,6 +167,7 @@ class Log:
             self._is_indexed = False
             self.rewrites += 1
             self._catalog.forget()
+            self._journal.shrink_to(disk.file(draft).size())
             disk.rename(draft, self.file.path)
         finally:
             if not draft.exists():
@@ -275,11 +286,10 @@ class Log:
 
     def _load(self, check_signatures: SignatureChecker) -> None:
         totals = self._catalog.totals()
-        try:
-            size = self.file.size()
-        except FileNotFoundError:
+        size = self._journal.check_size()
+        if size is None:
             if totals:
-                raise Damaged(f"{self.file.path} is missing") from None
+                raise Damaged(f"{self.file.path} is missing")
             self._is_indexed = True
             return
         if totals and size < totals.size:
@@ -289,7 +299,7 @@ class Log:
         manifest, start = read_start(self.file, self.id, self.read_manifest)
         if totals is None or size > totals.size:
             verifier = Verifier(manifest, check_signatures)
-            tail = Tail(self.file, self._catalog, verifier, self.layout.may_dangle)
+            tail = Tail(self._journal, self._catalog, verifier, self.layout.may_dangle)
             totals = tail.index(totals, start, self.context.unclean)
         with self._catalog.transaction():
             credentials = Credentials(self._catalog.credentials())

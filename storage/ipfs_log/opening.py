@@ -9,12 +9,9 @@ from ...protocol.ipfs_log.manifest import MAX_SIZE, Manifest
 from ...protocol.ipfs_log.verifier import Verifier
 from ...protocol.limits import KIB
 from ..disk import COPY_SIZE, File
+from ..journal import Journal, damaged
 from .catalog import Catalog, Totals
 from .scanner import Flaw, Scanner, Section
-
-
-def damaged(file: File, offset: int, reason: str) -> Damaged:
-    return Damaged(f"{file.path} at byte {offset:,}: {reason}")
 
 
 def read_start(file: File, link: bytes, parse: Callable[[bytes], Manifest]) -> tuple[Manifest, int]:
@@ -38,9 +35,10 @@ class Tail:
     """The part of the file that the index doesn't cover."""
 
     def __init__(
-        self, file: File, catalog: Catalog, verifier: Verifier, may_dangle: MayDangle
+        self, journal: Journal, catalog: Catalog, verifier: Verifier, may_dangle: MayDangle
     ) -> None:
-        self._file = file
+        self._journal = journal
+        self._file = journal.file
         self._catalog = catalog
         self._verifier = verifier
         self._may_dangle = may_dangle
@@ -53,20 +51,17 @@ class Tail:
         try:
             for found in scanner.sections(totals.size):
                 if isinstance(found, Flaw):
-                    # The index may lag after a crash, so the bytes must look torn as well.
-                    is_new = bool(indexed) and found.end == scanner.stop
-                    if not (is_new or ((unclean or indexed) and scanner.is_torn(found))):
-                        raise damaged(self._file, found.start, found.reason)
-                    self._file.truncate(found.start)
-                    self._file.sync()
+                    self._journal.cut(scanner.break_at(found), unclean)
                     break
                 batch.append(found)
                 if found.end - totals.size > COPY_SIZE:
                     totals, batch = self._add(totals, batch), []
-            return self._add(totals, batch)
+            totals = self._add(totals, batch)
         except Damaged:
-            self._catalog.forget()  # or the next start would take the damage for a tail
+            self._catalog.forget()
             raise
+        self._journal.adopt(totals.size)
+        return totals
 
     def _add(self, totals: Totals, batch: list[Section]) -> Totals:
         self._known.update((s.cid, s.block) for s in batch if s.block.startswith(identity.START))

@@ -8,8 +8,8 @@ from ...protocol.errors import Invalid
 from ...protocol.ipfs_log import car, cid
 from ...protocol.ipfs_log.entry import read_envelope
 from ..disk import COPY_SIZE, File
+from ..journal import Break
 
-_SECTOR = 512
 _PEEK = 256  # enough for a length, a CID and the start of an envelope
 _MAX_FALSE_STARTS = 4096  # each may cost the hash of a large block
 
@@ -56,19 +56,13 @@ class Scanner:
             yield found
             at = found.end
 
-    def is_torn(self, flaw: Flaw) -> bool:
-        """Whether a write that a crash cut short could have left this."""
+    def break_at(self, flaw: Flaw) -> Break:
         end = self._certain_end(flaw.start)
         if end is not None and end > self.stop:  # whatever sections its payload seems to hold
-            return True
-        if flaw.end == self.stop and (end is None or self._read(self.stop - 1, 1) == b"\0"):
-            return True
-        # The sectors of one write reach the disk in any order, and a lost one reads as zeros.
-        for sector in range(flaw.start - flaw.start % _SECTOR, flaw.end, _SECTOR):
-            start = max(sector, flaw.start)
-            if not any(self._read(start, sector + _SECTOR - start)):
-                return True
-        return False
+            return Break(*flaw, is_unfinished=True, is_followed=False)
+        is_last = flaw.end == self.stop and self._false_starts < _MAX_FALSE_STARTS
+        is_open = end is None or self._read(self.stop - 1, 1) == b"\0"
+        return Break(*flaw, is_unfinished=is_last and is_open, is_followed=not is_last)
 
     def _certain_end(self, at: int) -> int | None:
         """Where a section ends, if its length and that of the entry in it agree."""

@@ -4,6 +4,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 
 from ...protocol.errors import Refused
+from ...protocol.fields import split
 from ...protocol.ipfs_log import cid, graph, messages
 from ...protocol.ipfs_log.car import Block
 from ...protocol.ipfs_log.entry import Entry, read_entry, read_envelope
@@ -19,6 +20,7 @@ from .spans import tally_between
 
 MAX_WALK = 4096
 _FRAMING = cid.SIZE + 4
+_PART_ENTRIES = 512  # once parsed, a small entry takes several times its bytes in memory
 _PLENTY = 16  # entries for each credential: sending them all then costs less than choosing
 _FEW = 16  # entries of one clock to try for a long step
 
@@ -42,7 +44,7 @@ def _manifest(log: Log, request: Request, asker: Asker) -> Iterator[bytes]:
 
 def _grants(log: Log, request: Request, asker: Asker) -> Iterator[bytes]:
     credentials = log.holdings.credentials
-    known = set(messages.cut(request.grants, messages.GRANT_ID_SIZE))
+    known = set(split(request.grants, messages.GRANT_ID_SIZE, "a list of grants"))
     grants = [
         (name, credential.block)
         for name, credential in credentials.by_cid.items()
@@ -58,6 +60,11 @@ def _newest(log: Log, request: Request, asker: Asker) -> Iterator[bytes]:
         oldest = log.catalog.newest(1, skip=request.last - 1)
         anchor = clock_in(oldest[0]) if oldest else 0
     yield encode_part(Header(done=True, anchor=anchor), [*_credentials_for(log, blocks), *blocks])
+
+
+def _held(log: Log, request: Request, asker: Asker) -> Iterator[bytes]:
+    keys = split(request.heads, graph.KEY_SIZE, "a list of heads")
+    yield encode_part(Header(done=True, held=b"".join(k for k in keys if log.catalog.row(k))))
 
 
 def _path(log: Log, request: Request, asker: Asker) -> Iterator[bytes]:
@@ -100,7 +107,7 @@ def _unlisted(
 ) -> Iterator[list[Row]]:
     """Leaves out what arrives meanwhile, past `size`: its parents may sort behind us."""
     for span, end, clocks in listed:
-        held = set(messages.cut(span.content, ID_SIZE))
+        held = set(split(span.content, ID_SIZE, "a listed span"))
         for start, stop in clocks:
             bounds = max(span.start, first_key(start)), min(end, first_key(stop))
             for page in log.catalog.pages(*bounds):
@@ -124,9 +131,13 @@ def _parts(
             size += row[2] + _FRAMING
             # The entries of one clock stay together if they can: a reader takes them for all.
             if (
-                size > budget
+                (size > budget or len(rows) >= _PART_ENTRIES)
                 and rows
-                and (row[0][:8] != rows[-1][0][:8] or size > min(2 * budget, MIB))
+                and (
+                    row[0][:8] != rows[-1][0][:8]
+                    or size > min(2 * budget, MIB)
+                    or len(rows) >= 2 * _PART_ENTRIES
+                )
             ):
                 yield part(Header(), rows)
                 if log.rewrites != rewrites:
@@ -185,6 +196,7 @@ _ANSWERS = {
     "manifest": _manifest,
     "grants": _grants,
     "newest": _newest,
+    "held": _held,
     "path": _path,
     "entries": _entries,
     "nothing": _nothing,

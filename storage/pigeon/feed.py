@@ -13,7 +13,7 @@ from ...protocol.pigeon.message import Field, Message, content_of, parse, payloa
 from ...protocol.pigeon.names import BlobId
 from ...protocol.pigeon.planner import MESSAGES_ASKED, next_depths
 from ...protocol.pigeon.sync import Offer, Piece, Request
-from ...protocol.pigeon.verifier import Authentic, Untied, admit, authenticate
+from ...protocol.pigeon.verifier import Authentic, Unfit, admit, authenticate
 from ...protocol.ranges import EVERYTHING, NOTHING, Ranges
 from ..feed import Absorbed, Asker, Claim, Context, Entry, Feed, Progress, Report, Source, Want
 from . import exporting, importing
@@ -22,6 +22,7 @@ from .transfers import Fetch, blob_parts
 from .writer import Writer
 
 _BLOBS_ASKED = 64
+_PART_SIZE = MIB // 2  # once parsed, messages take several times their bytes in memory
 _MOST_SPARE_TIES = 1024
 
 
@@ -133,8 +134,8 @@ class PigeonFeed(Feed[Offer, Checked]):
         store = self._store
         with store.in_use():
             verified = admit(Authentic.joined(part.signed for part in parts), store.log)
-            # An honest peer sends an untied message if either side cleared its tie meanwhile.
-            if verified.fault and not isinstance(verified.fault, Untied):
+            # An honest peer may lack what tells against a message, or its tie may just be cleared.
+            if verified.fault and not isinstance(verified.fault, Unfit):
                 raise verified.fault
             self._peer_length = max(self._peer_length, want.note.peer_length)
             store.log.add(verified)
@@ -144,9 +145,12 @@ class PigeonFeed(Feed[Offer, Checked]):
                 self._drop_spare_ties(verified.fresh)
         return progressed or bool(verified.fresh)
 
-    def finish(self, want: Want, refusal: str | None) -> None:
+    def recover(self) -> None:
         with self._store.in_use():
             self._store.log.join()  # in case a full disk stopped it
+
+    def finish(self, want: Want, refusal: str | None) -> None:
+        self.recover()
         if want.note.came_to_nothing:
             raise Refused("the answer stopped in the middle of a blob")
 
@@ -238,7 +242,7 @@ class PigeonFeed(Feed[Offer, Checked]):
         rest = request.depths
         while rest:
             with self._store.in_use():
-                depths, texts = self._store.log.page(rest, asker.budget())
+                depths, texts = self._store.log.page(rest, min(asker.budget(), _PART_SIZE))
             if not depths:
                 break
             yield sync.write_part(texts)

@@ -88,7 +88,7 @@ def salvage(store: Store, folder: Path, progress: Progress) -> None:
             signed = authenticate(store.author, rest, store.context.check_signatures)
             rest = rest[len(signed.messages) + 1 :]
             with store.in_use():
-                store.log.add(admit(signed, store.log, need_ties=False, skip_faults=True))
+                store.log.add(admit(signed, store.log, is_own=True, skip_faults=True))
     _take_blobs(store, spool.bundle, walk.tick)
 
 

@@ -17,6 +17,7 @@ from ...protocol.pigeon.verifier import Verified
 from ...protocol.ranges import NOTHING, Ranges
 from ..disk import File
 from ..feed import Context, Progress
+from ..journal import Journal, size_if_present
 from .blobs import Blobs
 from .rows import Layout, Place, Rows
 from .scan import Scan, places_of
@@ -36,6 +37,7 @@ class Log:
         self._blobs = blobs
         self._run = context.disk.file(context.folder / pgn.RUN_FILE)
         self._sparse = context.disk.file(context.folder / pgn.SPARSE_FILE)
+        self._journals = {file: Journal(file) for file in (self._run, self._sparse)}
         self.layout = Layout()
         self.head: Message | None = None
         self.is_loaded = False
@@ -96,7 +98,7 @@ class Log:
         live, size = self.layout.sparse_live, self.layout.sparse_size
         if not live:
             self._save(self.layout._replace(sparse_size=0))
-            self._context.disk.remove(self._sparse.path)
+            self._journals[self._sparse].remove()
         elif size - live > max(_MOST_WASTE, _MOST_WASTE_PER_LIVE_BYTE * live):
             self.is_loaded = False
             self._rewrite_sparse(self.layout.held.within(self.layout.run))
@@ -108,14 +110,15 @@ class Log:
         last = self._rows.places(Ranges.of([run - 1]), 0)
         self.is_loaded = False
         self._rewrite_sparse(depths.within(run), forget=True)
-        self._run.append(sum(offset + size + 1 for _, offset, size, _ in last), b"")
+        end = sum(offset + size + 1 for _, offset, size, _ in last)
+        self._journals[self._run].append(end, b"")
 
     def load(self) -> None:
         """Bring the index up to the files, and cut a torn tail."""
         self.is_loaded = False
         self.layout = known = self._rows.layout()
         self._blobs.load()
-        sizes = _size(self._run), _size(self._sparse)
+        sizes = [journal.check_size() for journal in self._journals.values()]
         if sizes[0] is None:
             self._start()
         if (sizes[0] or 0, sizes[1]) != (known.run_size, known.sparse_size or None):
@@ -168,15 +171,20 @@ class Log:
             for messages in scan:
                 self._index(file, messages)
             if scan.fault:
-                if not scan.is_torn(self._context.unclean):
-                    raise Damaged(scan.fault)
-                torn.append(scan)
+                found = scan.break_found()
+                self._journals[file].check_torn(found, self._context.unclean)
+                torn.append((self._journals[file], found, scan.size))
         if lost := known.held - self.depths:
             raise Damaged(f"the messages at {lost} are gone from {pgn.SPARSE_FILE}")
-        for scan in torn:
-            scan.cut()
-        if not self.layout.sparse_size:
-            self._context.disk.remove(self._sparse.path)
+        for journal, found, size in torn:
+            journal.cut(found, self._context.unclean)
+            if found.start < size:  # a message that lacks only its newline
+                journal.append(found.start, b"\n")
+        self._journals[self._run].adopt(self.layout.run_size)
+        if self.layout.sparse_size:
+            self._journals[self._sparse].adopt(self.layout.sparse_size)
+        else:
+            self._journals[self._sparse].remove()
         self._context.disk.sync_folder(self._context.folder)
 
     def _scan(self, file: File, size: int) -> Scan:
@@ -186,11 +194,14 @@ class Log:
     def _write(self, file: File, messages: list[Message]) -> None:
         size = self.layout.run_size if file is self._run else self.layout.sparse_size
         if file is self._sparse and not size:
+            self._journals[file].shrink_to(0)
             self._context.disk.create(file.path)
             self._context.disk.sync_folder(self._context.folder)
-        elif (_size(file) or 0) < size:
+        elif (size_if_present(file) or 0) < size:
             raise Damaged(f"{file.path.name} is shorter than the {size:,} bytes written to it")
-        file.append(size, pgn.continuation(size, [message.text for message in messages]))
+        self._journals[file].append(
+            size, pgn.continuation(size, [message.text for message in messages])
+        )
         self._index(file, messages)
         newest = max(messages)
         if not self.head or newest.depth > self.head.depth:
@@ -251,16 +262,10 @@ class Log:
             if forget:  # needed until here, and gone before the file is replaced
                 self._rows.forget()
 
+        self._journals[self._sparse].shrink_to(0)
         self._context.disk.write_file(self._sparse.path, content())
 
 
 def unbroken(depths: Ranges) -> int:
     """The length of the run from depth 0."""
     return depths.edges[1] if 0 in depths else 0
-
-
-def _size(file: File) -> int | None:
-    try:
-        return file.size()
-    except FileNotFoundError:
-        return None

@@ -7,7 +7,8 @@ from ...protocol.keys import PublicKey, SignatureChecker
 from ...protocol.pigeon import pgn
 from ...protocol.pigeon.message import Message, parse
 from ...protocol.pigeon.verifier import Held, admit, authenticate
-from ..disk import COPY_SIZE, File
+from ..disk import File
+from ..journal import Break
 from .rows import Place
 
 _LONGEST_TORN_TAIL = 32 << 20
@@ -51,7 +52,7 @@ class Scan:
         for records in pgn.records(self._file.chunks(self.size + 1 if self.size else 0)):
             messages, goes_on = self._parse(records)
             signed = authenticate(self._author, messages, self._check_signatures)
-            verified = admit(signed, self._held, need_ties=False)
+            verified = admit(signed, self._held, is_own=True)
             if sound := messages[: verified.passed]:
                 self.size = places_of(sound, self.size)[1]
                 yield sound
@@ -67,18 +68,16 @@ class Scan:
             return None
         return f"{self._file.path.name} at byte {self.size:,}: {self._reason}"
 
-    def is_torn(self, after_crash: bool) -> bool:
-        offset = max(0, self.size - 1)
-        if self._file.size() - offset > _LONGEST_TORN_TAIL:
-            return False
-        return pgn.is_torn(self._file.read(offset, COPY_SIZE), offset, after_crash)
-
-    def cut(self) -> None:
-        """Make the file end after the last sound message."""
-        if self.size and self._file.read(self.size - 1, 1) != b"\n":
-            self._file.append(self.size - 1, b"\n")
-        else:
-            self._file.append(self.size, b"")
+    def break_found(self) -> Break:
+        """Once iterated, if there is a `fault`."""
+        lacks_newline = self.size and self._file.read(self.size - 1, 1) != b"\n"
+        start = self.size - 1 if lacks_newline else self.size
+        if self._file.size() - start > _LONGEST_TORN_TAIL:
+            return Break(start, start, self._reason, is_unfinished=False, is_followed=True)
+        tail = self._file.read(start, self._file.size() - start)
+        before, zero, after = tail.partition(b"\0")
+        stop = start if pgn.holds_message(before) else start + len(before) + len(zero)
+        return Break(start, stop, self._reason, pgn.is_unfinished(tail), pgn.holds_message(after))
 
     def _parse(self, records: list[bytes]) -> tuple[list[Message], bool]:
         messages: list[Message] = []

@@ -8,13 +8,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ...protocol.errors import Invalid
+from ...protocol.errors import Invalid, Refused
 from ...protocol.keys import PublicKey
 from ...protocol.limits import MIB
 from ...protocol.pigeon import pgn
 from ...protocol.pigeon.message import Message, parse
 from .bundle import Bundle, Member
 
+MAX_AUTHORS = 10_000
 _MOST_STRAY_ERRORS = 10
 
 
@@ -107,5 +108,7 @@ class Spool:
 
     def _run(self, author: PublicKey, is_sparse: int) -> _Run:
         if author not in self._runs:
+            if len(self._runs) >= MAX_AUTHORS and not self._past_faults:
+                raise Refused(f"the bundle has over {MAX_AUTHORS:,} authors, the limit: split it")
             self._runs[author] = _Run(), _Run()
         return self._runs[author][is_sparse]

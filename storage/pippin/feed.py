@@ -12,7 +12,6 @@ from typing import TypeVar
 from ...protocol.errors import Damaged, Invalid, Refused
 from ...protocol.ipfs_log import cid
 from ...protocol.ipfs_log.entry import MAX_LINKS
-from ...protocol.ipfs_log.manifest import Manifest
 from ...protocol.limits import KIB, MIB
 from ...protocol.pippin.apply import compose
 from ...protocol.pippin.payload import NOTHING, Charter, read_charter, to_payloads
@@ -61,6 +60,7 @@ class PippinFeed(LogFeed):
         self._mirror: Mirror | None = None
         self._indexed_to: int | None = None
         self._is_storing = False
+        self._is_underived = False
         self._totals: Mapping[str, object] = {}
         # A full disk mustn't keep the records from being read. The next write tries again.
         with contextlib.suppress(OSError):
@@ -107,25 +107,21 @@ class PippinFeed(LogFeed):
 
     def lacks(self, ranges: Ranges) -> bool:
         """So that `wait` returns only once the Pippin files have what arrived."""
-        return super().lacks(ranges) or self._is_storing
-
-    def check(self, want: Want, part: memoryview) -> Checked:
-        checked = super().check(want, part)
-        if isinstance(checked.content, Manifest):
-            try:
-                read_charter(checked.content.extra)
-            except Invalid as error:  # it is what the link names, so the peer isn't at fault
-                raise Refused(str(error)) from None
-        return checked
+        return super().lacks(ranges) or self._is_storing or self._is_underived
 
     def store(self, want: Want, parts: Sequence[Checked]) -> bool:
         self._is_storing = True
         try:
             progressed = super().store(want, parts)
+            self._is_underived = True
             self._derive()
         finally:
             self._is_storing = False
         return progressed
+
+    def recover(self) -> None:
+        super().recover()
+        self._derive()
 
     def append(self, values: Sequence[bytes]) -> None:
         raise Refused("a pippin feed holds records: use `replicad pippin put FEED ID VALUE`")
@@ -201,6 +197,7 @@ class PippinFeed(LogFeed):
         if self.manifest:
             self._update_index()
             self._files.update()
+        self._is_underived = False
 
     def _update_index(self) -> None:
         if self._indexed_to == self.end:

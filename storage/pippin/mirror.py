@@ -16,6 +16,7 @@ from ...protocol.pippin.files import SUFFIXES, FileName, parse_name
 from ...protocol.pippin.header import LOG_FILE, SNAPSHOT_FILE, Header, write_header
 from ..disk import Disk
 from ..feed import Progress
+from ..journal import size_if_present
 from . import render
 from .history import Opener
 from .ledger import Row
@@ -230,10 +231,8 @@ class Mirror:
         return self._size(name)
 
     def _size(self, name: str) -> int:
-        try:
-            return os.stat(os.path.join(self._folder, name)).st_size
-        except FileNotFoundError:
-            return -1
+        size = size_if_present(self._disk.file(self._folder / name))
+        return -1 if size is None else size
 
 
 def _name(snapshot: int, log: int = -1) -> str:

@@ -20,7 +20,9 @@ from .history import History, Opener
 from .replay import replay
 from .repository import Found, discover, is_pippin_file, scratch_history
 
-LAYOUT = Layout(kind="pippin", file="entries.car", index="pippin-entries", whole=True)
+LAYOUT = Layout(
+    kind="pippin", file="entries.car", index="pippin-entries", whole=True, read_extra=read_charter
+)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import re
 from typing import Any
 
 from ...protocol.errors import Invalid, Refused
+from ...protocol.fields import text_or_base64
 from ...protocol.ipfs_log import cid
 from ...protocol.limits import MIB
 from ...protocol.pippin.state import State, Write
@@ -72,13 +73,13 @@ def get(history: History, record: int, at: str | None) -> Json:
     winner, losers = history.outcome(record, state_at(history, at))
     if winner is None:
         raise Refused(f"there is no record {record}" + (" in that state" if at else ""))
-    return {"id": record, **_content(history.value(record, winner)), "conflict": bool(losers)}
+    return {"id": record, **text_or_base64(history.value(record, winner)), "conflict": bool(losers)}
 
 
 def records(history: History, at: str | None, cursor: str | None, limit: int) -> Json:
     state, start = _resume(history, at, cursor)
     found, more = render.page_of_records(history, state, start, limit)
-    items = [{"id": record, **_content(value)} for record, value in found]
+    items = [{"id": record, **text_or_base64(value)} for record, value in found]
     return _page(items, None if more is None else (state.name, more))
 
 
@@ -158,15 +159,8 @@ def _commit_with_ids(history: History, row: Row) -> Json:
 
 
 def _version(history: History, record: int, write: Write) -> Json:
-    content = _content(history.value(record, write)) if write.sum else {"delete": True}
+    content = text_or_base64(history.value(record, write)) if write.sum else {"delete": True}
     return {"id": record, **content, **_commit(history.ledger.row_at(write.place))}
-
-
-def _content(value: bytes) -> Json:
-    try:
-        return {"text": value.decode()}
-    except UnicodeDecodeError:
-        return {"base64": base64.b64encode(value).decode()}
 
 
 def _page(items: list[Json], more: tuple[bytes, int] | None) -> Json:

@@ -17,6 +17,7 @@ from ...protocol.tlog.state import State
 from ...protocol.tlog.update import Update
 from ...protocol.tlog.verifier import Run, checked_before, run_in
 from ..disk import Disk, File
+from ..journal import size_if_present
 
 SLOT = MAX_LEAF
 BATCH = 4096
@@ -40,13 +41,6 @@ def read_some(file: File, offset: int, size: int) -> bytes:
         return b""
 
 
-def size_of(file: File) -> int:
-    try:
-        return file.size()
-    except FileNotFoundError:
-        return 0
-
-
 class Files:
     def __init__(self, disk: Disk, folder: Path, log: PublicKey) -> None:
         self.disk = disk
@@ -60,7 +54,7 @@ class Files:
 
     def open(self) -> State:
         """Start the folder if it holds nothing yet."""
-        filled = size_of(self.leaves_file), size_of(self.tree_file)
+        filled = size_if_present(self.leaves_file), size_if_present(self.tree_file)
         if not any(filled) and not self.heads_file.path.exists():
             self.disk.create(self.leaves_file.path).sync()
             self.disk.create(self.tree_file.path).sync()
@@ -72,7 +66,8 @@ class Files:
         return state
 
     def heads_bytes(self) -> bytes:
-        return read_some(self.heads_file, 0, min(size_of(self.heads_file), MAX_HEADS_FILE))
+        size = size_if_present(self.heads_file) or 0
+        return read_some(self.heads_file, 0, min(size, MAX_HEADS_FILE))
 
     def load(self) -> State:
         try:

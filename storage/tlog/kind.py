@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...protocol.errors import Damaged, Invalid
+from ...protocol.fields import split
 from ...protocol.keys import KEY_SIZE, PublicKey, SignatureChecker, parse_key
 from ...protocol.tlog.fork import check_fork
-from ...protocol.tlog.items import split
 from ...protocol.tlog.roster import Roster
 from ..feed import Context, Progress, Report, Source
 from ..index import Indexes

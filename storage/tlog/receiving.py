@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from ...protocol import cbor
 from ...protocol.errors import Invalid
+from ...protocol.fields import split
 from ...protocol.keys import PublicKey, SignatureChecker
 from ...protocol.tlog import messages
 from ...protocol.tlog.heads import Head

@@ -32,6 +32,13 @@ def test_imports_give_their_state_sums_here_and_on_a_follower(cluster, vectors):
         assert a.client.import_(path) == {"feeds": [feed | {"added": 0}], "errors": []}
 
 
+def test_a_negative_value_is_no_option(cluster):
+    (a,) = cluster.nodes("a")
+    a.client.create("stock", kind="pippin")
+    a.run("pippin", "put", "stock", "1", "-5", "-m", "Overdrawn")
+    assert a.run("pippin", "get", "stock", "1").out == "-5"
+
+
 def test_the_commands(cluster, tmp_path):
     a, b = cluster.nodes("a", "b")
     link = a.client.create("stock", kind="pippin")["link"]

@@ -1,5 +1,7 @@
 """Hand-made ipfs-log entries, sound or not, and peers that serve them."""
 
+from functools import lru_cache
+
 from cryptography.hazmat.primitives.asymmetric import ec, utils
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
@@ -12,6 +14,7 @@ from replicad.protocol.ipfs_log.messages import Header, Offer, encode_part
 from replicad.protocol.ipfs_log.summary import Tally
 from replicad.protocol.ipfs_log.verifier import grant_data
 from replicad.protocol.ranges import Ranges
+from support import feeds
 from support.feeds import key_of
 
 ORDER = 0xFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFEBAAEDCE6AF48A03BBFD25E8CD0364141
@@ -100,3 +103,18 @@ class ScriptedPeer:
 
     def answer(self, request, asker):
         yield encode_part(Header(done=True), self._blocks)
+
+
+class Connection:
+    """A feed that, as in the engine, reads one peer's offer again only when it has changed."""
+
+    def __init__(self, feed):
+        self._feed = feed
+        self.read_offer = lru_cache(1)(feed.read_offer)
+
+    def __getattr__(self, name):
+        return getattr(self._feed, name)
+
+
+def pull(feed, source, **options):
+    return feeds.pull(Connection(feed), source, **options)

@@ -52,7 +52,7 @@ def bundle_of(folder, messages, files=None):
 
 
 def files_in(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.suffix != ".synced"}
 
 
 def _crlf(data):

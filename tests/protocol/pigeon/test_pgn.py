@@ -44,13 +44,12 @@ def test_a_stream_splits_like_the_whole(size):
 def test_a_short_write_is_torn_and_a_changed_byte_is_not(sigils):
     tail = b"\n\n" + chain(1, sigils=sigils)[0].text + b"\n"
     for at in range(2, len(tail) - 1):
-        assert pgn.is_torn(tail[:at], 0, after_crash=False)
-        assert pgn.is_torn(tail[:at] + bytes(50), 0, after_crash=False)
+        assert pgn.is_unfinished(tail[:at])
+        assert pgn.is_unfinished(tail[:at] + bytes(50))
         for byte in b"?\0":
-            assert not pgn.is_torn(tail[:at] + bytes([byte]) + tail[at + 1 :], 0, after_crash=True)
+            assert not pgn.is_unfinished(tail[:at] + bytes([byte]) + tail[at + 1 :])
 
 
-def test_a_lost_sector_before_whole_messages_is_torn_only_after_a_crash():
+def test_a_lost_sector_before_whole_messages_is_no_short_write():
     tail = bytes(412) + CLEAN[412:]
-    assert pgn.is_torn(tail, 100, after_crash=True)
-    assert not pgn.is_torn(tail, 100, after_crash=False)
+    assert pgn.holds_message(tail) and not pgn.is_unfinished(tail)

@@ -1,7 +1,8 @@
 import pytest
 
 from replicad.storage.ipfs_log.kind import KIND
-from support.feeds import Host, key_of, pull
+from support.feeds import Host, key_of
+from support.ipfs_log_samples import pull
 
 
 class Nodes:

@@ -13,8 +13,8 @@ from replicad.storage.ipfs_log.feed import LogFeed
 from replicad.storage.ipfs_log.kind import KIND
 from replicad.storage.ipfs_log.log import Layout
 from replicad.storage.kind import Blueprint
-from support.feeds import key_of, no_progress, payloads, pull
-from support.ipfs_log_samples import Author, EcdsaAuthor, rewrapped, write_car
+from support.feeds import key_of, no_progress, payloads
+from support.ipfs_log_samples import Author, EcdsaAuthor, pull, rewrapped, write_car
 
 VALUES = [f"value {number}".encode() for number in range(20)]
 
@@ -150,7 +150,10 @@ def test_clear_frees_space_and_appends_still_follow_the_newest_entry(nodes):
 def test_a_torn_entry_is_cut_even_if_its_payload_holds_sound_blocks(nodes):
     nodes.a.append(VALUES)
     whole = nodes.car("a").read_bytes()
+    mark = nodes.car("a").with_name(".log.car.synced")
+    synced = mark.read_bytes()
     nodes.a.append([whole])
+    mark.write_bytes(synced)
     nodes.car("a").write_bytes(nodes.car("a").read_bytes()[:-500])
     assert payloads(nodes.restart("a", lose_index=True, unclean=True)) == VALUES
     assert nodes.car("a").read_bytes() == whole
@@ -189,7 +192,7 @@ def test_repair_loses_no_entry_that_only_this_node_had(nodes, tmp_path, place):
     repaired.salvage(nodes.host("a").folder(), no_progress)
     pull(repaired, c)
     assert payloads(repaired) == VALUES
-    assert [file.name for file in nodes.host("repaired").folder().iterdir()] == ["log.car"]
+    assert [file.name for file in nodes.host("repaired").folder().glob("[!.]*")] == ["log.car"]
 
 
 def test_opening_reads_the_same_at_any_length(nodes, monkeypatch):
@@ -234,7 +237,7 @@ def test_another_kind_can_travel_in_a_log(nodes, tmp_path):
     follower = nodes.host("y").follow(Carrier, blueprint)
     pull(follower, feed)
     assert follower.manifest.extra == {"title": "stock"}
-    with pytest.raises(Invalid, match="names a 'other' feed"):
+    with pytest.raises(Refused, match="names a 'other' feed"):
         pull(nodes.host("z").follow(KIND, blueprint), feed)
 
     # A repair holds back the entries behind a lost one, so parents still arrive first.

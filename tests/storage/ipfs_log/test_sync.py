@@ -12,8 +12,8 @@ from replicad.protocol.ipfs_log.entry import MAX_LINKS
 from replicad.protocol.limits import MAX_ENTRY
 from replicad.protocol.ranges import END, EVERYTHING, NOTHING, Ranges
 from replicad.storage.feed import Asker, Claim
-from support.feeds import key_of, payloads, pull
-from support.ipfs_log_samples import Author, ScriptedPeer, rewrapped
+from support.feeds import key_of, payloads
+from support.ipfs_log_samples import Author, ScriptedPeer, pull, rewrapped
 
 
 def lines(count, prefix="line"):
@@ -424,7 +424,7 @@ def test_a_clone_that_is_cut_short_knows_it_and_resumes(nodes):
     peer, missing = Counting(nodes.a), 300 - c.have
     pull(c, peer)
     assert peer.sent == missing
-    assert [file.name for file in nodes.host("c").folder().iterdir()] == ["log.car"]
+    assert [file.name for file in nodes.host("c").folder().glob("[!.]*")] == ["log.car"]
 
 
 def test_a_far_head_that_its_peer_cannot_lead_up_to_is_forgotten(nodes):

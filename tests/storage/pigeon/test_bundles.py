@@ -196,3 +196,11 @@ def test_a_writer_goes_on_in_its_feeds_dialect(copy, dialect):
     writer = copy(chain(3, **dialect), key=KEY)
     writer.feed.append([b"message %d" % depth for depth in range(3, 15)])
     assert writer.files == {"messages.pgn": file_of(chain(15, **dialect))}
+
+
+def test_a_bundle_with_too_many_authors_is_refused_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr("replicad.storage.pigeon.spool.MAX_AUTHORS", 2)
+    firsts = [follow_up([], key_of(name)) for name in "abc"]
+    assert len(KIND.sources(bundle_of(tmp_path / "two", firsts[:2]), None)) == 2
+    with pytest.raises(Refused, match="over 2 authors"):
+        KIND.sources(bundle_of(tmp_path / "three", firsts), None)

@@ -110,7 +110,7 @@ def test_a_lost_second_file_is_reported_at_every_start(copy):
     pull(partial.feed, copy(MESSAGES).feed)
     (partial.folder / "sparse.pgn").unlink()
     for _ in range(2):
-        with pytest.raises(Damaged, match="gone from sparse.pgn"):
+        with pytest.raises(Damaged, match="sparse.pgn is missing"):
             partial.reopen()
 
 

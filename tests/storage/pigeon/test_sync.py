@@ -186,11 +186,10 @@ def test_a_fork_shows_at_equal_and_unequal_lengths(copy, selection, rival_length
     ("bad", "error", "cause"),
     [
         (follow_up(MESSAGES[:4], lipmaa=MESSAGES[0].id), Forked, "lipmaa link"),
-        (follow_up(MESSAGES[:8], prev=MESSAGES[3].id), Invalid, "skips a depth"),
         (follow_up(MESSAGES[:4], key=key_of("someone else")), Invalid, "author"),
         (MESSAGES[20], Invalid, "not asked for"),
     ],
-    ids=["wrong lipmaa", "skipped depth", "another author", "unasked"],
+    ids=["wrong lipmaa", "another author", "unasked"],
 )
 def test_a_bad_message_from_a_peer_is_refused_with_nothing_stored(copy, bad, error, cause):
     follower = copy(MESSAGES[:4])
@@ -198,6 +197,18 @@ def test_a_bad_message_from_a_peer_is_refused_with_nothing_stored(copy, bad, err
     with pytest.raises(error, match=cause):
         deliver(follower, want, [sync.write_part([bad.text])])
     assert (follower.files, follower.feed.have) == (before, 4)
+
+
+def test_a_skipped_depth_is_not_stored_nor_blamed_on_a_relay_that_cannot_see_it(copy):
+    jump = follow_up(MESSAGES[:8], prev=MESSAGES[5].id)
+    relay, follower = copy(MESSAGES[:5]), copy(MESSAGES[:6])
+    for node in (relay, follower):
+        deliver(node, plan(node, copy(MESSAGES[:10])), [sync.write_part([jump.text])])
+    assert (relay.feed.length, follower.feed.length) == (9, 6)
+    pull(follower.feed, relay.feed)
+    assert follower.files == {"messages.pgn": file_of(MESSAGES[:6])}
+    pull(relay.feed, follower.feed)
+    assert (relay.feed.have, relay.errors) == (7, [])
 
 
 def test_a_message_that_links_to_nothing_held_is_not_stored(copy):

@@ -1,6 +1,7 @@
 """Commits, merges and history, between feeds that sync by hand."""
 
 import random
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 
@@ -19,7 +20,8 @@ from replicad.storage.pippin import mirror, views
 from replicad.storage.pippin.kind import KIND
 from replicad.storage.pippin.signed import LAYOUT
 from support.drivers.pippin import all_items
-from support.feeds import key_of, no_progress, pull
+from support.faulty_disk import FailingDisk
+from support.feeds import Host, key_of, no_progress, pull
 from support.pippin_feeds import assert_sound, conflicts, imported, records, state, writers
 from support.pippin_files import Model, forge, sealed
 
@@ -53,7 +55,9 @@ def test_a_feed_of_a_later_version_is_not_blamed_on_the_peer(host):
     a = host("a")
     manifest = new_manifest("pippin", a.node_key.public, (), bytes(32), {"version": 2})
     blueprint = Blueprint(cid.to_text(manifest.cid), origin=manifest.block)
-    later_release = a.open(SimpleNamespace(open=partial(LogFeed, layout=LAYOUT)), blueprint)
+    later_release = a.open(
+        SimpleNamespace(open=partial(LogFeed, layout=replace(LAYOUT, read_extra=dict))), blueprint
+    )
     with pytest.raises(Refused, match="version 2: upgrade replicad"):
         pull(host("b").follow(KIND, blueprint), later_release)
 
@@ -266,3 +270,19 @@ def test_a_listing_stays_with_its_state_while_commits_arrive(host):
     rest = feed.look(partial(views.records, at=None, cursor=page["cursor"], limit=2))
     assert [item["id"] for item in page["items"]] == [0, 2**63]
     assert rest == {"items": [{"id": 2**64 - 1, "base64": "/w=="}], "cursor": None}
+
+
+def test_recover_writes_the_files_that_a_full_disk_kept_back(tmp_path):
+    feed, blueprint = Host(tmp_path / "a").create(KIND)
+    feed.commit({1: b"one"})
+    follower = (host := Host(tmp_path / "b", disk=FailingDisk())).follow(KIND, blueprint)
+    pull(follower, feed)
+    feed.commit({2: b"second value"})
+    host.disk.writes_left = 2  # the entry and its mark
+    with pytest.raises(OSError):
+        pull(follower, feed)
+    assert follower.have == feed.have and follower.lacks(EVERYTHING)
+    host.disk.heal()
+    follower.recover()
+    assert any(b"second value" in path.read_bytes() for path in host.folder().glob("*.piplog"))
+    assert not follower.lacks(EVERYTHING)

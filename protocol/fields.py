@@ -1,0 +1,28 @@
+"""Shapes that the messages of several kinds have in common."""
+
+import base64
+from typing import Annotated
+
+import msgspec
+
+from .cbor import Count
+from .errors import Invalid
+from .limits import MAX_OFFERED_RANGES
+
+Edges = Annotated[list[Count], msgspec.Meta(max_length=2 * MAX_OFFERED_RANGES)]
+"""`Ranges.edges` in an offer or a request."""
+
+
+def split(data: bytes, size: int, what: str) -> tuple[bytes, ...]:
+    """The items of `size` bytes that were joined to make `data`."""
+    if len(data) % size:
+        raise Invalid(f"{what} has {len(data):,} bytes, which is no multiple of {size}")
+    return tuple([data[at : at + size] for at in range(0, len(data), size)])
+
+
+def text_or_base64(value: bytes) -> dict[str, str]:
+    """A value as a key of a JSON object."""
+    try:
+        return {"text": value.decode()}
+    except UnicodeDecodeError:
+        return {"base64": base64.b64encode(value).decode()}
