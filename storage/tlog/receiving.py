@@ -16,7 +16,6 @@ from ...protocol.tlog.items import (
     InclusionProof,
     Reader,
     SignedChecksum,
-    split,
     split_leaves,
 )
 from ...protocol.tlog.messages import MAX_ITEMS, Part
