@@ -36,7 +36,6 @@ T = TypeVar("T")
 INDEX = "pippin"
 MAX_MESSAGE = 64 * KIB
 _BATCH_SIZE = MIB
-_CACHE_SIZE = 4 * MIB
 
 
 class PippinFeed(LogFeed):
@@ -52,10 +51,7 @@ class PippinFeed(LogFeed):
         self._context = context
         self._index = context.indexes.get(INDEX, SCHEMA)
         self._slot = self._index.slot(context.folder)
-        # This kind has two databases, which together get less memory than another kind's one.
-        for index in (self._index, context.indexes.get(LAYOUT.index, catalog.SCHEMA)):
-            with index.transaction() as db:
-                db.execute(f"PRAGMA cache_size = -{_CACHE_SIZE // KIB}")
+        catalog.shrink_cache(self._index)
         self._charter: Charter | None = None
         self._mirror: Mirror | None = None
         self._indexed_to: int | None = None
