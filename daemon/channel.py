@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from ..protocol import wire
 from ..protocol.keys import PublicKey
 from ..protocol.limits import KIB, MIB
 from ..storage.feed import Claim, Want
@@ -61,7 +62,8 @@ class Channel:
     token: bytes
     peer_token: bytes
     offer: Any = None
-    offered: bytes | None = None
+    damaged: bool = False
+    offered: wire.Offer | None = None
     """Our offer as the peer last saw it."""
     told_of_fork: bool = False
     flights: list[Flight] = field(default_factory=list)

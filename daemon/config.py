@@ -211,6 +211,8 @@ def _size(value: int | str) -> int:
 
 
 def _rate(value: int | str) -> int:
+    if re.search(r"[KMG]b\b|bit|bps", str(value)):
+        raise Invalid('the rate is in bytes, not bits: 8 megabits a second is "1MB"')
     rate = _size(str(value).strip().lower().removesuffix("/s"))
     if rate < _MIN_RATE:
         raise Invalid(f'the rate is in bytes a second, at least {_MIN_RATE}: try "500KiB"')

@@ -1,6 +1,7 @@
 """Finding and reading node.toml. Cheap to import, since every command needs the socket's path."""
 
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -22,8 +23,9 @@ def find_config(given: str | None) -> Path:
 def read_table(path: Path) -> dict[str, Any]:
     try:
         text = decode_text(path.read_bytes())
-        # Text pasted from a web page can be indented with no-break spaces.
-        return tomllib.loads("\n".join(line.strip() for line in text.split("\n")))
+        # Text pasted from a web page can be spaced with no-break spaces.
+        lines = (re.sub(r"^(\w+)\s*=\s*", r"\1 = ", line.strip()) for line in text.split("\n"))
+        return tomllib.loads("\n".join(lines))
     except FileNotFoundError:
         raise ConfigError(
             f"{path} doesn't exist: write one with `replicad init`, or name one with --config"

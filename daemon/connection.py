@@ -135,6 +135,12 @@ class Connection:
         """For while `write_forever` isn't running."""
         await self._write(self.secure.encrypt(wire.encode(frame)))
 
+    @property
+    def part_size(self) -> int:
+        """Also small enough to pass a rate limit in a moment."""
+        rate = self._traffic.upload.rate
+        return min(self.pace, rate // 4) if rate else self.pace
+
     def wake(self) -> None:
         self._wake.set()
 

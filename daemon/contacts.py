@@ -96,7 +96,7 @@ class Contacts:
         ids = {
             *(t.id for t in peers.targets.values() if t.address == address and t.id),
             *(identity.id for identity, at in peers.addresses.items() if at == address),
-            *(() if address else [parse_key(peer)]),
+            *(() if address else [self._by_start(peer)]),
         }
         targets = [t for t in peers.targets.values() if t.address == address or t.id in ids]
         sessions = [session for session in peers.sessions.values() if session.peer_id in ids]
@@ -109,6 +109,13 @@ class Contacts:
             peers.remove_target(target)
         await peers.changed.until(lambda: not set(sessions) & set(peers.sessions.values()))
         return any(target.address in self._configured for target in targets)
+
+    def _by_start(self, text: str) -> PublicKey:
+        """A whole id, or as much of a peer's as `status` shows."""
+        start, peers = text.strip().lower(), self._peers
+        known = {*(target.id for target in peers.targets.values()), *(i.id for i in peers.sessions)}
+        matching = [one for one in known if one and len(start) >= 8 and one.hex().startswith(start)]
+        return matching[0] if len(matching) == 1 else parse_key(text)
 
     async def _remember(self, pins: Pins, forget: list[Address] | None = None) -> None:
         async with self._lock:

@@ -220,7 +220,7 @@ class _Conversation:
 
     async def _watch(self, call: Call, wants_progress: bool) -> None:
         """Report progress, and end the call if its caller has gone."""
-        reported = 0, 0
+        reported = None
         try:
             while True:
                 await trio.sleep(0.1 if wants_progress else 1.0)

@@ -110,19 +110,30 @@ class Feeds:
         taken = self.named(keys.name)
         if isinstance(taken, Shut) and taken.record is None:  # its record was unreadable
             return await self.reopen(Shut(taken.name, record))
-        if taken:
-            how = "" if isinstance(taken, Replica) else " that is unfollowed or damaged"
-            raise Refused(
-                f"there is already a feed named {taken.name}{how}: choose another name,"
-                f" or run `replicad unfollow {taken.name} --delete`"
-            )
-        if (folder := self.shelf.folder.feed(keys.name)).exists():
-            raise Refused(f"{folder} exists, but is no feed of this node: choose another name")
+        self._check_free(keys.name)
         with trio.CancelScope(shield=True):
             added = self._enter(await self._run_blocking(partial(self.shelf.add, keys, record)))
         assert isinstance(added, Replica)
         log.info("feed added", feed=added.name, kind=added.link.kind.name)
         return added
+
+    async def rename(self, feed: Replica | Shut, name: str) -> Replica:
+        self._check_free(name)
+        with trio.CancelScope(shield=True):
+            record = await self._shut(feed, followed=True)
+            await self._run_blocking(partial(self.shelf.rename, feed.name, name, record))
+            del self._by_name[_folded(feed.name)]
+            self._enter(
+                await self._run_blocking(partial(self._open, name, record, lambda *_: None))
+            )
+        return self.get(name)
+
+    def _check_free(self, name: str) -> None:
+        if taken := self.named(name):
+            how = "" if isinstance(taken, Replica) else ", which is unfollowed or damaged"
+            raise Refused(f"there is already a feed named {taken.name}{how}: choose another name")
+        if (folder := self.shelf.folder.feed(name)).exists():
+            raise Refused(f"{folder} exists, but is no feed of this node: choose another name")
 
     async def reopen(
         self, feed: Replica | Shut, progress: Progress = lambda *_: None, **changes: Any

@@ -5,7 +5,7 @@ from typing import Any
 import structlog
 
 from ..protocol import wire
-from ..protocol.errors import Invalid, Refused, ReplicadError
+from ..protocol.errors import Invalid, ReplicadError
 from ..protocol.ranges import EVERYTHING, NOTHING, Ranges
 from ..storage.keyring import FeedKeys
 from ..storage.links import Link
@@ -37,7 +37,7 @@ async def follow(
             name = name or feeds.suggest_name(suggestion, link)
             return await feeds.add(FeedKeys(name, str(link)), Record(str(link), **fields))
         if name and name.casefold() != found.name.casefold():
-            raise Refused(f"this feed is already here as {found.name}: use that name")
+            found = await feeds.rename(found, name)
         if not isinstance(found, Replica):
             found = await feeds.reopen(found, **fields)
     await found.amend(**fields)

@@ -46,6 +46,7 @@ class Node:
         self.address = config.listen
         self.metrics_address: Address | None = None
         self.config_error: str | None = None
+        self.needs_restart: list[str] = []
         self.stopping = trio.Event()
         shelf = Shelf(folder, self.key, environment.now, environment.check_signatures)
         self.feeds = Feeds(shelf, environment.run_blocking, self._share)

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from ..protocol.errors import Damaged, Forked, Refused, ReplicadError
 from ..protocol.keys import PublicKey
 from ..protocol.ranges import NOTHING, Ranges
+from ..storage.index import DamagedIndex
 from ..storage.marks import Marks
 from ..storage.quota import OverQuota, Quota
 from ..storage.shelf import Fork, Opened, Shelf
@@ -52,7 +53,7 @@ class Replica:
         self.floor = self.record.floor
         """The longest that this node's own feed is known to have been."""
         self.key_problem = opened.key_problem
-        self.damage: str | None = None
+        self.damage = self._lasting_damage = self.record.damage
         self.fault: str | None = None
         """Why storing has failed, until it works again."""
         self.closed = False
@@ -69,7 +70,7 @@ class Replica:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self.downloads.run)
                 nursery.start_soon(self.downloads.intake.run)
-                nursery.start_soon(self._keep_floor)
+                nursery.start_soon(self._keep_record)
                 await self._recover_from_faults()
 
     async def close(self) -> None:
@@ -99,7 +100,7 @@ class Replica:
                 await self._freeze(Fork(str(error), error.evidence))
                 raise
             except Damaged as error:
-                self.note_damage(str(error))
+                self.note_damage(error)
                 raise Damaged(f"feed {self.name}: {self.damage}") from None
             except OSError:
                 self._shelf.folder.had_fault = True
@@ -200,11 +201,16 @@ class Replica:
             self._trouble.fire()
         self.downloads.poke()
 
-    async def _keep_floor(self) -> None:
+    async def _keep_record(self) -> None:
+        """Save what was learned in passing, and must outlast a restart."""
+
+        def unsaved() -> bool:
+            return self.floor > self.record.floor or self._lasting_damage != self.record.damage
+
         while True:
-            await self._trouble.until(lambda: self.floor > self.record.floor)
+            await self._trouble.until(unsaved)
             try:
-                await self.amend(floor=self.floor)
+                await self.amend(floor=self.floor, damage=self._lasting_damage)
             except (Refused, OSError):
                 await trio.sleep(_RETRY_AFTER_FAULT)
 
@@ -255,10 +261,12 @@ class Replica:
     def holders(self, ranges: Ranges) -> set[PublicKey]:
         """The connected peers that hold all there is in `ranges`."""
         return {
-            channel.line.peer_id
-            for channel in self.channels
-            if channel.offer is not None and self.feed.is_held_by(channel.offer, ranges)
+            channel.line.peer_id for channel in self.channels if self.is_held_by(channel, ranges)
         }
+
+    def is_held_by(self, channel: Channel, ranges: Ranges) -> bool:
+        sound = channel.offer is not None and not channel.damaged
+        return sound and self.feed.is_held_by(channel.offer, ranges)
 
     def why_incomplete(self) -> str:
         held = f"{self.feed.have:,} of {max(self.feed.length, self.floor):,} entries are here"
@@ -312,11 +320,21 @@ class Replica:
                 channel.forgive()
             self.downloads.poke()
 
-    def note_damage(self, reason: str) -> None:
-        if not self.damage:
-            log.error("feed damaged", feed=self.name, reason=reason)
-        advice = "" if "restart" in reason else f": run `replicad verify {self.name} --repair`"
-        self.damage = reason + advice
+    def note_damage(self, error: Damaged | None) -> None:
+        """None says that a full check has passed."""
+        if error and not self.damage:
+            log.error("feed damaged", feed=self.name, reason=str(error))
+        if isinstance(error, DamagedIndex):
+            self.damage = str(error)
+        else:
+            advice = f"{error}: run `replicad verify {self.name} --repair`"
+            self.damage = self._lasting_damage = advice if error else None
+        self._trouble.fire()
+        self._announce()
+
+    def _announce(self) -> None:
+        for channel in self.channels:
+            channel.line.announce(channel)
         self.changed.fire()
 
     async def take_evidence(self, evidence: bytes) -> None:
@@ -336,13 +354,10 @@ class Replica:
                 await self.run_blocking(lambda: self._shelf.save_fork(self.name, self.link, fork))
             except OSError as error:
                 log.error("evidence not saved", feed=self.name, reason=describe(error))
-        for channel in self.channels:
-            channel.line.announce(channel)
-        self.changed.fire()
+        self._announce()
 
     def _after_work(self) -> None:
         if (offer := self.feed.offer()) != self.offer:
             self.offer = offer
-            for channel in self.channels:
-                channel.line.announce(channel)
+            self._announce()
         self.downloads.poke()

@@ -100,9 +100,11 @@ class _Reloader:
                 raise
             node.config_error = None
             kept = {name: getattr(node.config, name) for name in _NEED_RESTART}
-            for name, value in kept.items():
-                if getattr(config, name) != value:
-                    log.warning("a changed setting needs a restart", setting=name)
+            if config.listen == node.address:  # a picked port, since written down
+                kept["listen"] = config.listen
+            node.needs_restart = [name for name in kept if getattr(config, name) != kept[name]]
+            for name in node.needs_restart:
+                log.warning("a changed setting needs a restart", setting=name)
             logs.configure(config.log_level)
             with trio.CancelScope(shield=True):
                 await node.apply(dataclasses.replace(config, **kept))

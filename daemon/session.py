@@ -201,9 +201,10 @@ class Session:
             if replica.fork and replica.fork.evidence and not channel.told_of_fork:
                 channel.told_of_fork = True
                 send(wire.Fork(channel.token, replica.fork.evidence))
-            if channel.offered != replica.offer:
-                channel.offered = replica.offer
-                send(wire.Offer(channel.token, replica.offer))
+            offer = wire.Offer(channel.token, replica.offer, bool(replica.damage))
+            if channel.offered != offer:
+                channel.offered = offer
+                send(offer)
         if self._to_announce:
             self.connection.wake()
 
@@ -275,9 +276,10 @@ class Session:
                     self._end(flight)
             case wire.Ack():
                 self._uploads.acknowledge(frame)
-            case wire.Offer(token, body):
+            case wire.Offer(token, body, damaged):
                 if slot := self._slots.get(token):
-                    self._take_offer(self._bind(token, slot), slot.replica, body)
+                    (channel := self._bind(token, slot)).damaged = damaged
+                    self._take_offer(channel, slot.replica, body)
             case wire.Request():
                 if (slot := self._slots.get(frame.feed)) and slot.channel:
                     self._uploads.start(frame, slot.replica, slot.token)

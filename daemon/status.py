@@ -54,7 +54,8 @@ def feed_status(feed: Replica | Shut) -> Json:
                     "id": channel.line.peer_id.hex(),
                     "length": channel.offer.length,
                     "have": channel.offer.have,
-                    "complete": feed.feed.is_held_by(channel.offer, EVERYTHING),
+                    "complete": feed.is_held_by(channel, EVERYTHING),
+                    "damaged": channel.damaged,
                 }
                 for channel in feed.channels
                 if channel.offer is not None
@@ -113,4 +114,5 @@ def _problems(node: Node) -> list[str]:
     ]
     if node.config_error:
         problems.append(f"the config was not reloaded: {node.config_error}")
+    problems += [f"the changed setting {name} needs a restart" for name in node.needs_restart]
     return problems

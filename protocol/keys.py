@@ -68,5 +68,6 @@ def parse_key(text: str, what: str = "a node id") -> PublicKey:
     if not re.fullmatch(r"[0-9a-fA-F]*", digits):
         raise Invalid(f"{what} is 64 hex digits, and {text[:80]!r} has other characters")
     if len(digits) != 2 * KEY_SIZE:
-        raise Invalid(f"{what} is 64 hex digits, and {text[:80]!r} has {len(digits)}")
+        advice = ": `replicad status --json` has whole ids" if len(digits) == 8 else ""
+        raise Invalid(f"{what} is 64 hex digits, and {text[:80]!r} has {len(digits)}{advice}")
     return PublicKey(bytes.fromhex(digits))

@@ -11,7 +11,7 @@ def split_lines(data: bytes) -> list[bytes]:
     return data.replace(b"\r\n", b"\n").split(b"\n")[:-1]
 
 
-def line_batches(chunks: Iterable[bytes]) -> Iterator[list[bytes]]:
+def line_batches(chunks: Iterable[bytes], limit: int = MAX_ENTRY) -> Iterator[list[bytes]]:
     """The lines that each chunk completes. A last line needs no newline."""
     rest, count = b"", 0
     for chunk in chunks:
@@ -19,9 +19,9 @@ def line_batches(chunks: Iterable[bytes]) -> Iterator[list[bytes]]:
         if lines := split_lines(whole + newline):
             count += len(lines)
             yield lines
-        if len(rest) > MAX_ENTRY:
-            raise Invalid(
-                f"line {count + 1:,} is over the limit of {MAX_ENTRY:,} bytes: use --file"
-            )
+        if len(rest) > limit:
+            raise Invalid(f"line {count + 1:,} is over the limit of {limit:,} bytes: use --file")
     if rest:
-        yield [rest.removesuffix(b"\r")]
+        # A lone CR is part of a line, unless the whole input has no other line end.
+        last = rest.removesuffix(b"\r")
+        yield [last] if count else last.split(b"\r")

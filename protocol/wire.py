@@ -55,6 +55,8 @@ class Leave(Frame):
 class Offer(Frame):
     feed: Token
     body: Body
+    damaged: bool = False
+    """The sender has found damage in its copy, so it shouldn't be counted on as a holder."""
 
 
 class Request(Frame):

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 from ..protocol.errors import Damaged, Invalid, Refused
+from ..protocol.keys import KeyPair
 from . import state
 from .disk import Disk
 from .folder import DataFolder
@@ -15,16 +16,28 @@ from .shelf import Record
 
 def back_up(root: Path, target: Path) -> Backup:
     """Only reads the data folder, so the daemon may be running."""
-    if os.path.lexists(target):
-        raise Refused(f"{target} exists, and a backup never overwrites: name a new file")
     with contextlib.closing(Disk()) as disk:
         keyring = Keyring(disk, root / "keys")
         if not (node_key := keyring.node_key()):
             raise Refused(f"{root} has no keys yet: they are made when the daemon first starts")
-        feeds = [keys.sealed() for keys in _feeds(root, keyring, strict=True).values()]
+        found = _earlier_keys(target, node_key)
+        for link, keys in _feeds(root, keyring, strict=True).items():
+            if keys.secret or keys.origin or link not in found:
+                found[link] = keys.sealed()
+        feeds = list(found.values())
         backup = Backup("replicad-keys-1", NodeKeys.of(node_key), feeds)
         state.save(disk, target, backup)
     return backup
+
+
+def _earlier_keys(target: Path, node_key: KeyPair) -> dict[str, FeedKeys]:
+    """A backup replaces only this node's own earlier one, and drops no key from it."""
+    if not os.path.lexists(target):
+        return {}
+    with contextlib.suppress(Damaged, IsADirectoryError):
+        if (earlier := state.load(target, Backup)) and earlier.node.key(target) == node_key:
+            return {keys.link: keys for keys in earlier.feeds if keys.secret or keys.origin}
+    raise Refused(f"{target} exists, and is no backup of this node: name another file")
 
 
 def restore(root: Path, source: Path) -> tuple[Backup, bool]:
@@ -50,7 +63,7 @@ def restore(root: Path, source: Path) -> tuple[Backup, bool]:
             taken = {found.name.casefold() for found in present.values()}
             name = here.name if here else free_name(keys.name, link, taken)
             restored = present[str(link)] = FeedKeys(name, str(link), keys.secret, keys.origin)
-            record = Record(str(link), recovering=bool(keys.secret))
+            record = Record(str(link), recovering=bool(keys.secret or keys.origin))
             state.save(folder.disk, folder.state("feeds", f"{name}.json"), record)
             if keys.secret or keys.origin:
                 keyring.save(restored)

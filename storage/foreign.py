@@ -37,10 +37,15 @@ def abridge(errors: list[str]) -> list[str]:
 def recognise(path: Path) -> Kind:
     if not path.exists():
         raise Refused(f"{path} doesn't exist")
-    for name in PACKAGES:
-        if (kind := load_kind(name)).recognises(path):
-            return kind
+    if kind := _kind_of(path):
+        return kind
+    if inner := next(filter(_kind_of, sorted(path.glob("*"))[:100]), None):
+        raise Refused(f"{path} holds feeds further down: name each one, such as {inner}")
     raise Refused(f"{path} is in none of the formats that replicad reads ({', '.join(PACKAGES)})")
+
+
+def _kind_of(path: Path) -> Kind | None:
+    return next((kind for kind in map(load_kind, PACKAGES) if kind.recognises(path)), None)
 
 
 def verify_path(path: Path, check_signatures: SignatureChecker, progress: Progress) -> Verdict:

@@ -14,6 +14,10 @@ _SLOTS = "CREATE TABLE slots (slot INTEGER PRIMARY KEY AUTOINCREMENT, folder TEX
 _CORRUPT = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
+class DamagedIndex(Damaged):
+    """The next start mends it."""
+
+
 class Index:
     """One database, shared by all feeds of a kind so that a feed costs no descriptor.
 
@@ -121,7 +125,9 @@ class Index:
             code = getattr(error, "sqlite_errorcode", 0) & 0xFF
             if code in _CORRUPT:
                 self._discard_mark.touch()
-                raise Damaged(f"{self._path} is damaged: restart replicad to rebuild it") from error
+                raise DamagedIndex(
+                    f"{self._path} is damaged: restart replicad to rebuild it"
+                ) from error
             if code == sqlite3.SQLITE_FULL:
                 raise OSError(errno.ENOSPC, "No space left on device", str(self._path)) from error
             if code in (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):

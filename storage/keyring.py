@@ -75,12 +75,15 @@ class Keyring:
     def names(self) -> list[str]:
         return sorted(path.stem for path in self._feeds.glob("[!.]*.json"))
 
+    def path(self, name: str) -> Path:
+        return self._feeds / f"{name}.json"
+
     def load(self, name: str) -> FeedKeys | None:
-        keys = state.load(path := self._feeds / f"{name}.json", FeedKeys)
-        return keys.checked(path) if keys else None
+        keys = state.load(path := self.path(name), FeedKeys)
+        return replace(keys, name=name).checked(path) if keys else None
 
     def save(self, keys: FeedKeys) -> None:
-        state.save(self._disk, self._feeds / f"{keys.name}.json", keys.sealed())
+        state.save(self._disk, self.path(keys.name), keys.sealed())
 
     def remove(self, name: str) -> None:
-        self._disk.remove(self._feeds / f"{name}.json")
+        self._disk.remove(self.path(name))

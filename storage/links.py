@@ -27,8 +27,10 @@ class Link:
         name, colon, feed_id = "".join(text.split()).strip("\ufeff\u200b").partition(":")
         if not colon:
             raise Invalid(
-                f"{text[:80]!r} is not a link: a link is KIND:ID, as `create` or `status` prints it"
+                f"{text[:80]!r} is not a link, which is KIND:ID as `replicad status FEED` shows it"
             )
+        if name.lower() == "replicad-invite":
+            raise Invalid("that is an invitation, not a link: use `replicad join`")
         kind = find_kind(name)
         return cls(kind, kind.parse_id(feed_id))
 

@@ -39,6 +39,10 @@ class Record(Struct, frozen=True, omit_defaults=True):
     """The data folder is a copy, so the first append gives peers time to show newer entries."""
     floor: int = 0
     """A length that the feed once had. Appending below it would fork the feed."""
+    damage: str | None = None
+    """What was found wrong, until a full check passes."""
+    moved_from: str | None = None
+    """The old name, until a renaming is finished."""
     salvage: str | None = None
     """The folder under `damaged/` that an unfinished repair reads from."""
     discard: bool = False
@@ -71,11 +75,17 @@ class Shelf:
 
     def survey(self) -> Iterator[tuple[str, Record | ReplicadError | OSError]]:
         """Every feed by name. One that only its keys tell of is to be regained from peers."""
-        saved = {path.stem for path in self.folder.state("feeds").glob("[!.]*.json")}
+        found = self._load_all()
+        for name, record in found.items():
+            if isinstance(record, Record) and record.moved_from:
+                with contextlib.suppress(OSError):
+                    self._finish_renaming(name, record)
+                found = self._load_all()
         own = set(self.folder.keyring.names())
-        for name in sorted(saved | own):
+        for name, record in found.items():
             try:
-                record = self._load(name)
+                if not isinstance(record, Record):
+                    raise record
                 if record.discard:
                     self.delete(name, record)
                     continue
@@ -104,6 +114,9 @@ class Shelf:
         return opened
 
     def open(self, name: str, record: Record, progress: Progress = lambda *_: None) -> Opened:
+        if record.moved_from:
+            self._finish_renaming(name, record)
+            record = replace(record, moved_from=None)
         key_problem = None
         try:
             keys = self.folder.keyring.load(name) or FeedKeys(name, record.link)
@@ -125,9 +138,24 @@ class Shelf:
         if wreck:
             opened.feed.salvage(wreck, progress)
             claimed = opened.link.kind.claimed_length(wreck) if keys.secret else 0
-            record = replace(record, salvage=None, floor=max(record.floor, claimed))
+            record = replace(record, salvage=None, damage=None, floor=max(record.floor, claimed))
             self.save(name, record)
         return dataclasses.replace(opened, record=record, key_problem=key_problem)
+
+    def rename(self, old: str, new: str, record: Record) -> None:
+        """Of a feed that is closed. Once the new record is saved, any start finishes the rest."""
+        self.save(new, record := replace(record, moved_from=old))
+        self._finish_renaming(new, record)
+
+    def _finish_renaming(self, new: str, record: Record) -> None:
+        old, folder = record.moved_from, self.folder
+        assert old
+        self._forget(old, record)
+        for path_of in (folder.feed, folder.keyring.path, self.fork_path, self.marks_path):
+            if path_of(old).exists():
+                folder.disk.rename(path_of(old), path_of(new))
+        folder.disk.remove(self._record_path(old))
+        self.save(new, replace(record, moved_from=None))
 
     def wreck_path(self, name: str) -> Path:
         return self.folder.root / "damaged" / name
@@ -158,6 +186,16 @@ class Shelf:
     def _record_path(self, name: str) -> Path:
         return self.folder.state("feeds", f"{name}.json")
 
+    def _load_all(self) -> dict[str, Record | ReplicadError | OSError]:
+        saved = {path.stem for path in self.folder.state("feeds").glob("[!.]*.json")}
+        found: dict[str, Record | ReplicadError | OSError] = {}
+        for name in sorted({*saved, *self.folder.keyring.names()}):
+            try:
+                found[name] = self._load(name)
+            except (Damaged, Invalid, OSError) as error:
+                found[name] = error
+        return found
+
     def _load(self, name: str) -> Record:
         try:
             if record := state.load(self._record_path(name), Record):
@@ -169,7 +207,7 @@ class Shelf:
                 raise Damaged(f"{self._record_path(name)} is damaged") from error
         keys = self.folder.keyring.load(name)
         assert keys
-        return Record(str(Link.parse(keys.link)), recovering=bool(keys.secret))
+        return Record(str(Link.parse(keys.link)), recovering=True)
 
     def _forget(self, name: str, record: Record) -> None:
         Link.parse(record.link).kind.forget(self.folder.feed(name), self.folder.indexes)

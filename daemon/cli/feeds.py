@@ -10,6 +10,7 @@ from ...protocol.errors import Invalid
 from ...protocol.sizes import parse_size
 from ...storage.registry import DEFAULT_KIND, PACKAGES
 from .frame import Cli, Command, Json, command, count_of, feed_argument, pass_cli
+from .node import duration
 
 
 def size(_context: click.Context, _option: click.Parameter, text: str | None) -> int | None:
@@ -103,7 +104,7 @@ def unfollow(cli: Cli, feed: str, delete: bool, force: bool) -> None:
 @feed_argument
 @click.option("--length", type=click.IntRange(0), metavar="N", help="Until it is at least N long.")
 @click.option("--peers", type=click.IntRange(0), metavar="K", help="Until K peers hold it all.")
-@click.option("--timeout", type=click.FloatRange(0), metavar="SECONDS", help="Then fail.")
+@click.option("--timeout", metavar="SECONDS", callback=duration, help="Then fail.")
 @pass_cli
 def wait(cli: Cli, feed: str, length: int | None, peers: int | None, timeout: float | None) -> None:
     """Wait until all that is selected of a feed is here."""

@@ -45,12 +45,13 @@ def verify(cli: Cli, target: str, repair: bool) -> None:
 
 def _is_path(cli: Cli, target: str) -> bool:
     """A bare name that is both a file and a feed of the running node means the feed."""
-    if os.sep in target or not os.path.exists(target):
-        return os.sep in target
+    exists = os.path.exists(target)
+    if os.sep in target or (not exists and not cli.config_path.exists()):
+        return True
     try:
         cli.client.status([target])
     except (ClientError, ConfigError):
-        return True
+        return exists
     return False
 
 

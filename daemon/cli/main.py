@@ -47,6 +47,8 @@ def root(cli: Cli) -> None:
     With no command, runs the daemon in the foreground. FEED is a feed's name or its link.
     """
     if click.get_current_context().invoked_subcommand is None:
+        # structlog loads rich if it can: a fifth of the daemon's start-up, for nothing that it uses.
+        sys.modules["rich"] = None  # type: ignore[assignment]
         from ..service import run_daemon
 
         run_daemon(cli.config_path)
@@ -83,7 +85,9 @@ def _run(cli: Cli) -> int:
     except click.ClickException as error:
         context = getattr(error, "ctx", None)
         cli.note(" ".join(error.format_message().split()))
-        if context:
+        if isinstance(error, click.NoSuchOption) and error.option_name[1:2].isdigit():
+            print("Put -- before a value that starts with a dash.", file=sys.stderr)
+        elif context:
             print(f"See `{context.command_path} --help`.", file=sys.stderr)
         return error.exit_code
     except click.Abort:

@@ -41,7 +41,7 @@ def start(cli: Cli) -> None:
 
 @command("status", "replicad status\nreplicad status --watch\nreplicad status notes")
 @click.argument("feeds", metavar="[FEED]...", nargs=-1, shell_complete=complete_feed)
-@click.option("--watch", is_flag=True, help="Keep it up to date until Ctrl-C.")
+@click.option("--watch", is_flag=True, help="Keep it up to date until q or Ctrl-C.")
 @pass_cli
 def status(cli: Cli, feeds: tuple[str, ...], watch: bool) -> None:
     """Show the node, its peers and its feeds; or named feeds with their links."""
@@ -74,10 +74,12 @@ def disconnect(cli: Cli, peer: str) -> None:
         cli.note(f"{cli.config_path} lists this peer, so a restart or reload dials it again")
 
 
-def _duration(_context: click.Context, _option: click.Parameter, text: str) -> float:
+def duration(_context: click.Context, _option: click.Parameter, text: str | None) -> float | None:
+    if text is None:
+        return None
     if match := re.fullmatch(r"([0-9]+(?:\.[0-9]+)?) *([smhd]?)", text.strip().lower()):
         return float(match[1]) * _SECONDS[match[2] or "s"]
-    raise click.BadParameter("write a time like 90s, 30m, 12h or 7d")
+    raise click.BadParameter("give seconds, or a time like 30m, 12h or 7d")
 
 
 @command("invite", "replicad invite notes photos\nreplicad invite events --write --expires 1h")
@@ -88,7 +90,7 @@ def _duration(_context: click.Context, _option: click.Parameter, text: str) -> f
     default="24h",
     show_default=True,
     metavar="TIME",
-    callback=_duration,
+    callback=duration,
     help="How long --write holds.",
 )
 @click.option("--address", metavar="HOST:PORT", help="Where the other node reaches this one.")
@@ -117,7 +119,9 @@ def join(cli: Cli, token: tuple[str, ...]) -> None:
 @pass_cli
 def reload(cli: Cli) -> None:
     """Read the config again, as SIGHUP does."""
-    cli.result(cli.client.reload(), "reloaded")
+    cli.result(done := cli.client.reload(), "reloaded")
+    for name in done["needs_restart"]:
+        cli.note(f"{name} has changed, and takes effect only at a restart")
 
 
 @command("stop", "replicad stop")

@@ -1,21 +1,21 @@
-"""`status` for people: what needs attention first, fitted to the terminal."""
+"""`status` for people: what needs attention where the eye lands, fitted to the terminal."""
 
 import contextlib
+import shutil
+import signal
 import sys
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
-
-from rich.console import Console, Group, RenderableType
-from rich.text import Text
+from functools import partial
 
 from ...client import NoDaemon
 from ...protocol.sizes import format_size
-from ...protocol.text import printable
 from .frame import Cli, Json, count_of
+from .screen import Line, joined, keep_fresh, painted, table, text, wrapped
 
 _STYLES = {
-    "forked": "bold red",
+    "forked": "red",
     "error": "red",
     "waiting": "yellow",
     "syncing": "cyan",
@@ -23,172 +23,148 @@ _STYLES = {
 }
 _URGENCY = list(_STYLES)
 _WIDE = 76
+_BESIDE_NAME = 60  # the columns that a wide row needs for the rest
 _UNLIMITED = 10_000
 
 
 def show(cli: Cli, feeds: Sequence[str]) -> None:
-    console = _console()
-    for line in render(cli.client.status(feeds), console.width, links=bool(feeds)):
-        console.print(line, soft_wrap=True)
+    status = cli.client.status(feeds)
+    # A long list scrolls, and its end is what stays in sight.
+    status["feeds"].sort(key=lambda feed: -_URGENCY.index(feed["state"]))
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else _UNLIMITED
+    lines = [*_node(status, width), *_feeds(status["feeds"], width, detailed=bool(feeds))]
+    if not 0 < len(status["feeds"]) <= 5:
+        lines += _summary(status["feeds"], width)
+    if names := [feed["name"] for feed in status["unfollowed"]]:
+        lines += wrapped(f"unfollowed: {', '.join(names)}", "dim", width)
+    print("\n".join(map(painted, lines)))
 
 
 def watch(cli: Cli, feeds: Sequence[str]) -> None:
     """On a terminal, one screen kept fresh. Elsewhere, a new status every second."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the screen is put back
     with contextlib.suppress(KeyboardInterrupt):
-        if cli.json or not sys.stdout.isatty():
-            while True:
-                if cli.json:
-                    cli.result(cli.client.status(feeds))
-                else:
-                    show(cli, feeds)
-                print(end="" if cli.json else "\n", flush=True)
-                time.sleep(1)
-        from rich.live import Live
-
-        console = _console()
-        cli.client.status(feeds)  # so that a wrong name or a missing daemon is said plainly
-        with Live(console=console, screen=True, auto_refresh=False) as live:
-            while True:
-                live.update(_screen(cli, feeds, console), refresh=True)
-                time.sleep(0.5)
+        if sys.stdout.isatty() and not cli.json:
+            cli.client.status(feeds)  # so that a wrong name or a missing daemon is said plainly
+            keep_fresh(partial(_screen, cli, feeds), 1.0)
+            return
+        while True:
+            if cli.json:
+                cli.result(cli.client.status(feeds))
+            else:
+                show(cli, feeds)
+                print()
+            sys.stdout.flush()
+            time.sleep(1)
 
 
-def _console() -> Console:
-    return Console(highlight=False, width=None if sys.stdout.isatty() else _UNLIMITED)
-
-
-def _screen(cli: Cli, feeds: Sequence[str], console: Console) -> RenderableType:
+def _screen(cli: Cli, feeds: Sequence[str], width: int, height: int) -> list[Line]:
     try:
         status = cli.client.status(feeds)
     except NoDaemon as error:
-        return _text(f"{error}; waiting for it", "yellow")
+        return wrapped(f"{error}; waiting for it", "yellow", width)
     # Nothing scrolls here, so the feeds that need attention come first.
-    status["feeds"].sort(key=lambda feed: _URGENCY.index(feed["state"]))
-    lines = list(render(status, console.width, links=bool(feeds), summary_first=True))
-    if len(lines) > console.height:
-        hidden = len(lines) - console.height + 1
-        lines[-hidden:] = [_text(f"… {hidden} more lines: see `replicad status`", "dim")]
-    for line in lines:
-        line.truncate(console.width, overflow="ellipsis")
-    return Group(*lines)
+    urgent = sorted(status["feeds"], key=lambda feed: _URGENCY.index(feed["state"]))
+    if len(status["node"]) + 7 > width:
+        status["node"] = status["node"][:8] + "…"
+    lines = [*_node(status, width), *_summary(urgent, width)]
+    lines += _feeds(urgent[:height], width, detailed=bool(feeds))
+    if len(lines) > height:
+        lines[height - 1 :] = [text("… more in `replicad status`", "dim")]
+    return lines
 
 
-def render(status: Json, width: int, *, links: bool, summary_first: bool = False) -> Iterator[Text]:
-    yield Text.assemble(("node   ", "dim"), status["node"])
-    yield Text.assemble(("listen ", "dim"), _text(status["listen"]))
+def _node(status: Json, width: int) -> Iterator[Line]:
+    yield text("node   ", "dim") + text(status["node"])
+    yield text("listen ", "dim") + text(status["listen"])
     for problem in status["problems"]:
-        yield _text(problem, "bold red")
-    yield Text()
-    yield from _peers(status["peers"], width)
-    yield Text()
-    feeds = status["feeds"]
-    states = Counter(feed["state"] for feed in feeds)
-    counts = (
-        _text(f"{states[state]:,} {state}", _STYLES[state]) for state in _URGENCY if states[state]
-    )
-    summary = Text.assemble(count_of(len(feeds), "feed"), ": ", Text(", ").join(counts))
+        yield from wrapped(problem, "red", width)
+    yield []
+    if status["peers"]:
+        yield from _peers(status["peers"], width)
+    else:
+        yield from wrapped("no peers: add one with `replicad connect HOST:PORT`", "dim", width)
+    yield []
+
+
+def _summary(feeds: list[Json], width: int) -> list[Line]:
     if not feeds:
-        yield _text("no feeds: make one with `replicad create NAME`", "dim")
-    elif summary_first:
-        yield summary
-    yield from _feeds(feeds, width, links)
-    if len(feeds) > 5 and not summary_first:
-        yield summary
-    if status["unfollowed"]:
-        yield _text(
-            f"unfollowed: {', '.join(feed['name'] for feed in status['unfollowed'])}", "dim"
-        )
+        return wrapped("no feeds: make one with `replicad create NAME`", "dim", width)
+    counts = Counter(feed["state"] for feed in feeds)
+    states = [state for state in _URGENCY if counts[state]]
+    listed = ", ".join(f"{counts[state]:,} {state}" for state in states)
+    return wrapped(f"{count_of(len(feeds), 'feed')}: {listed}", _STYLES[states[0]], width)
 
 
-def _peers(peers: list[Json], width: int) -> Iterator[Text]:
-    if not peers:
-        yield _text("no peers: add one with `replicad connect HOST:PORT`", "dim")
-        return
-    rows: list[list[Text]] = []
-    notes: list[list[Text]] = []
+def _peers(peers: list[Json], width: int) -> Iterator[Line]:
+    rows = [[text(title, "dim") for title in ("PEER", "ADDRESS", "STATE", "RATE")]]
     for peer in peers:
-        name = [_text((peer["id"] or "?")[:8]), _text(peer["address"])]
         if peer["connected"]:
             rates = f"↓ {format_size(peer['rate_in'])}/s  ↑ {format_size(peer['rate_out'])}/s"
-            rows.append([*name, _text("up", "green"), _text(rates)])
-            notes.append([])
+            state = [text("up", "green"), text(rates)]
         else:
-            retry = (
-                f"next try in {peer['retry_in']:.0f} s" if peer["retry_in"] >= 0.5 else "dialling"
-            )
-            rows.append([*name, _text("down", "red"), _text(retry)])
-            notes.append([_text(peer["error"], "red")] if peer["error"] else [])
-    yield from _table(["PEER", "ADDRESS", "STATE", "RATE"], rows, notes, width)
+            wait = round(peer["retry_in"])
+            state = [text("down", "red"), text(f"next try in {wait} s" if wait else "dialling")]
+        rows.append([text((peer["id"] or "?")[:8]), text(peer["address"]), *state])
+    notes = [wrapped(peer["error"] or "", "red", width, "  ") for peer in peers]
+    return table(rows, [[], *notes], width)
 
 
-def _feeds(feeds: list[Json], width: int, links: bool) -> Iterator[Text]:
-    wide, rows, notes = width >= _WIDE, [], []
+def _feeds(feeds: list[Json], width: int, *, detailed: bool) -> Iterator[Line]:
+    wide = width >= _WIDE
+    room = width - _BESIDE_NAME if wide else max(8, width // 4)
+    longest = min(room, max((len(feed["name"]) for feed in feeds), default=0))
+    rows = [[text(title, "dim") for title in ("FEED", "KIND", "STATE", "HELD", "PEERS HOLD")]]
     for feed in feeds:
-        name, have, length = printable(feed["name"]), feed["have"], feed["length"]
-        room = max(8, width // 4)
-        held = f"{length:,}" if have == length else f"{have:,}/{length:,}"
-        row = [
-            Text(name if len(name) <= room else f"{name[: room // 2]}…{name[1 - room // 2 :]}"),
-            _text(feed["kind"] + (" (rw)" if feed["writable"] else "")),
-            _text(feed["state"], _STYLES[feed["state"]]),
-            _text(f"{held} {_share(have, length)}" if have < length and wide else held),
-            _holders(feed, brief=not wide or (len(feed["peers"]) > max(1, (width - 56) // 15))),
-        ]
-        rows.append(row if wide else [row[0], *row[2:]])
-        notes.append([_text(feed["reason"], "red")] if feed["reason"] else [])
-        if links:
-            notes[-1] += [
-                _text(feed["link"]),
-                _text(f"selected: {', '.join(feed['selection']) or 'nothing'}"),
+        name, have, length = feed["name"], feed["have"], feed["length"]
+        share = f" {_share(have, length)}" if wide else ""
+        rows.append(
+            [
+                text(name if len(name) <= room else f"{name[: room // 2]}…{name[1 - room // 2 :]}"),
+                text(feed["kind"] + (" (rw)" if feed["writable"] else "")),
+                text(feed["state"], _STYLES[feed["state"]]),
+                text(f"{length:,}" if have == length else f"{have:,}/{length:,}{share}"),
+                _holders(feed, (width - longest - _BESIDE_NAME + 20) // 15 if wide else 0),
             ]
-            notes[-1] += [
-                _text(f"peer {p['id'][:8]} holds {p['have']:,} of {p['length']:,}")
-                for p in feed["peers"]
-            ]
+        )
+    notes = [_notes(feed, width, detailed) for feed in feeds]
     if feeds:
-        titles = ["FEED", *(["KIND"] if wide else []), "STATE", "HELD", "PEERS"]
-        yield from _table(titles, rows, notes, width)
+        yield from table([row if wide else [row[0], *row[2:]] for row in rows], [[], *notes], width)
 
 
-def _holders(feed: Json, *, brief: bool) -> Text:
-    """Answers: does the other side have everything?"""
+def _notes(feed: Json, width: int, detailed: bool) -> list[Line]:
+    reason = feed["reason"] or ""
+    if feed["state"] == "forked":
+        reason += "; it is frozen, and Forks in the manual says how to move on"
+    details = [
+        feed["link"],
+        f"selected: {', '.join(feed['selection']) or 'nothing'}",
+        *(f"{p['id']} holds {p['have']:,} of {p['length']:,}" for p in feed["peers"]),
+    ]
+    lines = wrapped(reason, "red", width, "  ")
+    return lines + [line for one in details if detailed for line in wrapped(one, "", width, "  ")]
+
+
+def _holders(feed: Json, room: int) -> Line:
+    """Answers: does the other side have everything? `room` is how many peers can be named."""
     peers = feed["peers"]
     if not peers:
-        return _text("none", "dim")
-    if brief:
+        return text("no peer", "dim")
+    if len(peers) > room:
         complete = sum(peer["complete"] for peer in peers)
-        return _text(
-            f"{complete}/{len(peers)} full", "green" if complete == len(peers) else "yellow"
+        return text(
+            f"all: {complete}/{len(peers)}", "green" if complete == len(peers) else "yellow"
         )
-    return Text(", ").join(
-        _text(f"{peer['id'][:8]} all", "green")
-        if peer["complete"]
-        else _text(f"{peer['id'][:8]} {_share(peer['have'], feed['length'])}", "yellow")
-        for peer in peers
-    )
+    return joined(", ", [_holder(peer, feed) for peer in peers])
+
+
+def _holder(peer: Json, feed: Json) -> Line:
+    if peer["damaged"] or feed["state"] == "forked":
+        return text(f"{peer['id'][:8]} {'damaged' if peer['damaged'] else '?'}", "red")
+    if peer["complete"]:
+        return text(f"{peer['id'][:8]} all", "green")
+    return text(f"{peer['id'][:8]} {_share(peer['have'], feed['length'])}", "yellow")
 
 
 def _share(part: int, whole: int) -> str:
     return f"{min(99, 100 * part // max(1, whole))}%"
-
-
-def _table(
-    titles: list[str], rows: list[list[Text]], notes: list[list[Text]], width: int
-) -> Iterator[Text]:
-    """A line a row, so that lines can be counted and searched; notes go beneath their row."""
-    header = [_text(title, "dim") for title in titles]
-    widths = [max(cell.cell_len for cell in column) for column in zip(header, *rows, strict=True)]
-    for row, beneath in zip([header, *rows], [[], *notes], strict=True):
-        for cell, cell_width in zip(row[:-1], widths, strict=False):
-            cell.pad_right(cell_width - cell.cell_len)
-        if (line := Text("  ").join(row)).cell_len <= width or row is header:
-            line.truncate(width)
-            yield line
-        else:
-            yield Text("  ").join(row[:-1])
-            beneath = [row[-1], *beneath]
-        yield from (Text.assemble("  ", note) for note in beneath)
-
-
-def _text(content: str, style: str = "") -> Text:
-    return Text(printable(content), style)

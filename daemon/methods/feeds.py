@@ -7,7 +7,7 @@ import trio
 from msgspec import Meta
 
 from ...protocol.cbor import Count
-from ...protocol.errors import Invalid, Refused
+from ...protocol.errors import Damaged, Invalid, Refused
 from ...protocol.keys import KEY_SIZE, KeyPair, PublicKey, parse_key
 from ...protocol.ranges import END, EVERYTHING, Ranges
 from ...storage.keyring import FeedKeys
@@ -133,9 +133,12 @@ async def wait(call: Call, params: Wait) -> Json:
     def shortfall() -> str | None:
         replica.check_not_forked()
         replica.check_selection()
-        call.progress(feed.have, max(feed.length, params.length))
+        offered = [channel.offer.length for channel in replica.channels if channel.offer]
+        call.progress(feed.have, max(feed.length, params.length, *offered))
         if feed.length < params.length:
             return f"it has {feed.length:,} of {params.length:,} entries"
+        if replica.damage:
+            raise Damaged(f"feed {replica.name}: {replica.damage}")
         if not replica.holds(replica.selection):
             return replica.state[1] or replica.why_incomplete()
         if len(holders := replica.holders(EVERYTHING)) < params.peers:

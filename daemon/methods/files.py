@@ -67,10 +67,7 @@ async def _check(call: Call, feed: Replica | Shut) -> Verdict:
     if verdict.ok and lost and feed.feed.lacks_entries(feed.selection):
         verdict.ok, verdict.errors = False, ["entries that this node wrote are missing"]
     verdict.fork = feed.fork.reason if feed.fork else None
-    if verdict.ok:
-        feed.damage = None
-    else:
-        feed.note_damage(verdict.errors[0])
+    feed.note_damage(None if verdict.ok else Damaged(verdict.errors[0]))
     return verdict
 
 

@@ -41,7 +41,7 @@ async def disconnect(call: Call, params: Disconnect) -> Json:
 @method("reload")
 async def reload(call: Call, params: Params) -> Json:
     await call.reload()
-    return {}
+    return {"needs_restart": call.node.needs_restart}
 
 
 @method("stop")

@@ -53,6 +53,7 @@ def test_any_editors_file_reads_like_a_clean_one(load, encoding, newline):
     clean = load(FULL)
     assert (clean.upload_limit, clean.data_dir.name, clean.feeds[0].last) == (2_000_000, "dätä", 5)
     typed = FULL.replace(ID, f" {ID.upper()} ").replace("hypercore", "HyperCore")
+    typed = typed.replace(" = ", "\xa0=\xa0")
     assert load(typed.replace("\n", newline).encode(encoding)) == clean
 
 
@@ -75,6 +76,7 @@ def test_any_editors_file_reads_like_a_clean_one(load, encoding, newline):
         ('[[feeds]]\nname = "a"', "feeds[0]: add `link`"),
         ('[[feeds]]\nlink = "hypercor:ab"', "feeds[0].link: there is no kind 'hypercor': did you"),
         (f'[[feeds]]\nlink = "hypercore:{ID}"\nname = "../x"', "feeds[0].name: '../x' can't be"),
+        ('upload_limit = "8Mb"', "upload_limit: the rate is in bytes, not bits"),
         ("upload_limit = 5", "upload_limit: the rate is in bytes a second"),
         ("listen = a:1", "Invalid value (at line 1"),
         ('data_dir = "caf\xe9"'.encode("cp1252"), "line 1 is not UTF-8"),

@@ -84,5 +84,5 @@ def test_connect_is_remembered_until_disconnect(cluster):
     assert (down["id"], down["connected"]) == (a.id, False) and down["retry_in"] >= 0
     a.start()
     eventually(lambda: b.peer(a))
-    b.run("disconnect", a.address)
+    b.run("disconnect", a.id[:8])
     assert b.restart().client.status()["peers"] == []

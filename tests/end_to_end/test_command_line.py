@@ -49,6 +49,10 @@ def test_mistakes_with_a_daemon(cluster):
         (["cat", "ntoes"], 1, "no feed named 'ntoes'", "did you mean notes"),
         (["cat", "hypercore:" + "cd" * 32], 1, "replicad follow"),
         (["follow", OTHERS[:-1]], 2, "64 hex digits", "has 63"),
+        (["follow", "replicad-invite:abc"], 2, "replicad join"),
+        (["append", "notes", "-5"], 2, "Put -- before"),
+        (["append", "notes", "--from-json"], 1, "line 1 is no JSON object"),
+        (["import", a.data / "feeds"], 1, "further down", "notes"),
         (["follow", "ab" * 32], 2, "KIND:ID"),
         (["append", "theirs", "x"], 1, "only the node that has this feed's key"),
         (["append", "notes", "--file", "/absent"], 1, "/absent: No such file"),
@@ -62,7 +66,7 @@ def test_mistakes_with_a_daemon(cluster):
         (["export", "notes", a.folder], 1, "not empty"),
         (["export", "notes", a.data / "feeds" / "x"], 1, "inside the data folder"),
     ):
-        assert_says(a.run(*args, check=False), status, *words)
+        assert_says(a.run(*args, input=b"[1]", check=False), status, *words)
 
 
 def test_a_second_daemon_names_what_is_taken(cluster):
@@ -150,7 +154,7 @@ def test_a_terminal_gets_progress_bars_and_no_control_characters(cluster):
     assert on_terminal(a, "cat", "f", "--range", ":1", "--lines") == b"\\x1b[2J\\x07\ttext\r\n"
     b.connect(a).client.follow(link, "f")
     assert b"syncing f" in on_terminal(b, "wait", "f", until=b"%")
-    assert b.id.encode() in on_terminal(b, "status", "--watch", until=b"PEERS")
+    assert b.id.encode() in on_terminal(b, "status", "--watch", until=b"HELD")
 
 
 def test_every_command_has_help_with_an_example():

@@ -72,6 +72,11 @@ def test_damage_is_named_never_served_and_repaired_from_a_peer(cluster, pair, vi
         assert f"verify {kind} --repair" in damaged.feed(kind)["reason"]
         with pytest.raises(CallError, match="--repair"):
             read(damaged, kind)
+    damaged.restart()
+    for kind in KINDS:
+        assert damaged.feed(kind)["state"] == "error"
+        [peer] = eventually(lambda kind=kind: sound.feed(kind)["peers"])
+        assert peer["damaged"] and not peer["complete"]
     assert "block 290 doesn't match" in damaged.run("verify", "hypercore", check=False).err
 
     for kind in KINDS:

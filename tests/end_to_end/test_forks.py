@@ -68,7 +68,9 @@ def test_keys_are_backed_up_and_restored(cluster, tmp_path):
     backup = tmp_path / "keys.json"
     assert sorted(a.json("keys", "backup", backup)["feeds"]) == sorted([*KINDS, "theirs"])
     assert stat.S_IMODE(backup.stat().st_mode) == 0o600
-    assert "never overwrites" in a.run("keys", "backup", backup, check=False).err
+    assert "no backup of this node" in b.run("keys", "backup", backup, check=False).err
+    a.client.unfollow("hypercore", delete=True, force=True), a.client.create("later")
+    assert {"hypercore", "later"} < set(a.json("keys", "backup", backup)["feeds"])
     a.stop()
     backup.write_bytes(backup.read_text().replace("\n", "\r\n").encode("utf-16"))
 

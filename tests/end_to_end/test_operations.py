@@ -99,7 +99,8 @@ def test_sighup_applies_a_good_config_and_reports_a_bad_one(cluster):
     assert b.run("reload", check=False).returncode == 2
     hang_up(declared, "config reloaded")
     assert (b.cat("declared"), b.client.status()["problems"]) == (VALUES, [])
-    hang_up("", "config reloaded")
+    b.configure('metrics = "127.0.0.1:0"')
+    assert "metrics has changed" in b.run("reload").err and b.client.status()["problems"]
     eventually(lambda: not a.peer(b))
     assert b.cat("declared") == VALUES
 

@@ -171,3 +171,12 @@ def test_a_rate_limit_holds_a_transfer_back(cluster):
         sink.connect(source).client.follow(link)
         sink.wait(link)
         assert time.monotonic() - started > 0.8  # only a lower bound, which load can't break
+
+
+def test_payloads_are_carried_to_another_feed_exactly_and_a_feed_is_renamed(cluster):
+    a, values = cluster.node("a"), [b"a\nb", b"c\r", b"", b"\xff\0", "zwölf".encode()]
+    a.client.create("old"), a.client.append("old", values)
+    link = a.client.create("new", "ipfs-log")["link"]
+    a.run("append", "new", "--from-json", input=a.run("cat", "old", "--json").stdout)
+    assert a.json("follow", link, "--name", "newer")["writable"]
+    assert a.restart().cat("newer") == values and not a.feed_folder("new").exists()

@@ -51,7 +51,7 @@ class Cuts:
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_feed_is_created_repaired_and_deleted_whole_or_not_at_all(tmp_path, kind):
+def test_a_feed_is_created_repaired_renamed_and_deleted_whole_or_not_at_all(tmp_path, kind):
     cuts, driver = Cuts(tmp_path), driver_of(kind)
     cuts.stage = "creating"
     opened = cuts.add(kind)
@@ -60,19 +60,21 @@ def test_a_feed_is_created_repaired_and_deleted_whole_or_not_at_all(tmp_path, ki
     cuts.stage = "repairing"
     cuts.shelf.save("f", record := replace(opened.record, salvage="f-1"))
     record = cuts.shelf.open("f", record).record
+    cuts.stage = "renaming"
+    cuts.shelf.rename("f", "g", record)
     cuts.stage = "deleting"
-    cuts.shelf.delete("f", record)
+    cuts.shelf.delete("g", record)
 
     outcomes = set()
     for stage, shelf, found in cuts.survivors():
         outcomes.add((stage, bool(found)))
         if not found:
-            assert not shelf.folder.feed("f").exists() and not shelf.folder.keyring.names()
+            assert not [*shelf.folder.root.glob("feeds/*")] and not shelf.folder.keyring.names()
             continue
         [feed] = [one.feed for one in found]
         assert feed.writable and feed.verify(no_progress).errors == []
         assert sorted(driver.values(feed)) == ([] if stage == "creating" else VALUES)
-    assert ("repairing", False) not in outcomes and len(outcomes) == 5
+    assert not {("repairing", False), ("renaming", False)} & outcomes and len(outcomes) == 6
 
 
 @pytest.mark.parametrize("kind", ["hypercore", "pigeon", "ipfs-log"])
