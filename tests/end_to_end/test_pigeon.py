@@ -239,3 +239,13 @@ def test_bundles_and_tcp_mix_and_move_no_message_twice(cluster, tmp_path):
     assert 0 < c.peer(a)["bytes_in"] - (messages.stat().st_size - old_size) < OFFERS
     assert a.peer(c)["bytes_in"] < OFFERS
     assert files_in(c.feed_folder("log")) == files_in(a.feed_folder("log"))
+
+
+def test_show_takes_what_a_connected_peer_has_first(cluster):
+    a, b = cluster.nodes("a", "b")
+    link = a.client.create("notes", kind="pigeon")["link"]
+    a.client.append("notes", [b"note %d" % number for number in range(300)])
+    b.connect(a)
+    b.client.follow(link, name="notes")
+    (newest,) = b.client.call("pigeon.show", feed="notes", last=1)["messages"]
+    assert newest["index"] == 299
