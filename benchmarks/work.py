@@ -15,6 +15,7 @@ from replicad.protocol.hypercore.hashes import hash_run
 from support import all_kinds
 from support.daemons import peak_memory
 from support.feeds import key_of
+from support.pippin_files import Model, header
 from support.proxy import Proxy
 
 BATCH = 1000
@@ -80,12 +81,16 @@ class Source:
     def __init__(self, cluster, kind, data):
         self.cluster, self.kind, self.data = cluster, kind, data
         self.node = cluster.node(f"source-{next(_names)}")
-        self.link = self.node.client.create(kind, kind)["link"]
-        for batch in data.batches(1 if kind == "pippin" else BATCH):  # a commit is one entry
-            if kind == "hypercore":
-                self.node.client.append(kind, batch)
-            else:
-                all_kinds.write(self.node, batch, [kind])
+        if kind == "pippin":
+            self.node.client.import_(_repository(self.node.folder / "repository", data), kind)
+        else:
+            self.node.client.create(kind, kind)
+            for batch in data.batches():
+                if kind == "tlog":
+                    all_kinds.write(self.node, batch, [kind])
+                else:
+                    self.node.client.append(kind, batch)
+        self.link = self.node.feed(kind)["link"]
         self.digest = digest_of(self.node, kind) if kind in ("tlog", "pippin") else data.digest
 
     def clone(self, round_trip=0.0):
@@ -98,6 +103,19 @@ class Source:
             timing = Timing(time.perf_counter() - started, max(map(family_peak, (copy, self.node))))
             assert digest_of(copy, self.kind) == self.digest, "the copy differs"
         return timing
+
+
+def _repository(folder, data):
+    """A commit for each value, over ten records. Importing is far quicker than as many puts."""
+    folder.mkdir()
+    state = Model({})
+    (folder / "ss0.pip").write_bytes(header(b"SS") + state.snapshot())
+    with (folder / "ss0-cl0.piplog").open("wb") as log:
+        log.write(header(b"CL"))
+        for n, [value] in enumerate(data.batches(1)):
+            state = state.child({n % 10: value})
+            log.write(state.commit())
+    return folder
 
 
 def append(cluster, data):

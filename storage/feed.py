@@ -174,7 +174,10 @@ class Feed(ABC, Generic[OfferT, CheckedT]):
 
     @abstractmethod
     def read_offer(self, data: bytes) -> OfferT:
-        """Parse a peer's offer, and check the signature of a head in it. Raises `Invalid`."""
+        """Parse a peer's offer, and check the signature of a head in it. Raises `Invalid`.
+
+        Called once for each offer received, so the result can carry notes about that peer.
+        """
 
     @abstractmethod
     def select(self, wanted: Ranges, last: int | None) -> None:
@@ -264,11 +267,14 @@ class Feed(ABC, Generic[OfferT, CheckedT]):
         """
 
     def seek(self, name: str) -> Entry | None:
-        """The entry with this id, if held. If not, `plan` asks for it until `stop_seeking`."""
+        """The entry with this id, if held. If not, `plan` asks for it while it has seekers."""
         raise Refused("entries of this kind have positions, not ids: use --range")
 
+    def start_seeking(self, name: str) -> None:
+        """Called once by each seeker before its first `seek`. Instant."""
+
     def stop_seeking(self, name: str) -> None:
-        """Undoes `seek`. Instant."""
+        """And once after its last. Instant."""
 
     def grant(self, writer: PublicKey) -> None:
         """Let another node write. Granting twice changes nothing."""

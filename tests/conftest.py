@@ -27,7 +27,8 @@ def vectors():
 
 
 @pytest.fixture
-def cluster(tmp_path):
+def cluster(tmp_path, request):
     """Makes real daemons, and at the end checks that none logged a traceback."""
-    with contextlib.closing(Cluster(tmp_path)) as made:
+    forked = not request.node.get_closest_marker("fresh_processes")
+    with contextlib.closing(Cluster(tmp_path, forked)) as made:
         yield made

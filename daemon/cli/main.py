@@ -47,7 +47,7 @@ def root(cli: Cli) -> None:
     With no command, runs the daemon in the foreground. FEED is a feed's name or its link.
     """
     if click.get_current_context().invoked_subcommand is None:
-        # structlog loads rich if it can: a fifth of the daemon's start-up, for nothing that it uses.
+        # structlog loads rich if it can: a fifth of the start-up, for nothing that is used.
         sys.modules["rich"] = None  # type: ignore[assignment]
         from ..service import run_daemon
 

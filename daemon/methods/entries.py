@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from ...protocol.cbor import Count
 from ...protocol.errors import Invalid, Refused
+from ...protocol.fields import text_or_base64
 from ...protocol.ranges import Ranges
 from ...storage.feed import Entry
 from ...storage.marks import Mark
@@ -103,9 +104,9 @@ async def cat(call: Call, params: Cat) -> Json:
 async def entry(call: Call, params: GetEntry) -> Json:
     replica = call.node.feeds.get(params.feed)
     seek = partial(replica.feed.seek, params.id)
-    found = await replica.run(seek)
+    replica.feed.start_seeking(params.id)
     try:
-        if not found:
+        if not (found := await replica.run(seek)):
             await call.node.peers.catch_up(CATCH_UP, replica)
         while not found:
             offer = replica.offer
@@ -120,11 +121,7 @@ async def entry(call: Call, params: GetEntry) -> Json:
 
 
 def entry_json(entry: Entry) -> Json:
-    try:
-        content: Json = {"text": entry.payload.decode()}
-    except UnicodeDecodeError:
-        content = {"base64": entry.payload}
-    return {"index": entry.position, **content, **(entry.details or {})}
+    return {"index": entry.position, **text_or_base64(entry.payload), **(entry.details or {})}
 
 
 def _values(params: Append) -> list[bytes]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ..errors import Invalid
+from ..fields import split
 from ..keys import KeyPair, PublicKey, is_signed
 from . import flat
 from .hashes import MAX_BYTES, NODE_SIZE, combine, size_of, tree_hash
@@ -60,7 +61,7 @@ def check_head(key: PublicKey, length: int, roots: tuple[bytes, ...], signature:
 def split_nodes(data: bytes, expected: int) -> tuple[bytes, ...]:
     if len(data) != expected * NODE_SIZE:
         raise Invalid(f"expected {expected} nodes of {NODE_SIZE} bytes, got {len(data)} bytes")
-    return tuple(data[at : at + NODE_SIZE] for at in range(0, len(data), NODE_SIZE))
+    return split(data, NODE_SIZE, "a list of nodes")
 
 
 def fold(pieces: Mapping[int, bytes]) -> dict[int, bytes]:

@@ -10,14 +10,13 @@ from msgspec import Meta, Struct
 from .. import cbor
 from ..cbor import Count
 from ..errors import Invalid
+from ..fields import Edges
 from ..keys import PublicKey
 from ..limits import MAX_OFFERED_RANGES
 from ..ranges import Ranges
 from .head import Head, check_head, split_nodes
 
 MAX_RUN = 16384  # blocks in one part
-
-Edges = Annotated[list[Count], Meta(max_length=2 * MAX_OFFERED_RANGES)]
 
 
 class _Offer(Struct):

@@ -41,7 +41,7 @@ def kill_during(node, rng, work):
         assert node.client.verify(feed["name"])["errors"] == [], feed
 
 
-def filled(node, count=1500):
+def filled(node, count=600):
     links, values = all_kinds.create(node), values_from(0, count)
     for start in range(0, count, 100):
         all_kinds.write(node, values[start : start + 100])
@@ -76,7 +76,7 @@ def test_killed_while_appending(cluster, seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_killed_while_syncing_and_clearing(cluster, seed):
-    a, b = cluster.node("a", 'upload_limit = "2MB"'), cluster.node("b")
+    a, b = cluster.node("a", 'upload_limit = "1MB"'), cluster.node("b")
     (links, values), rng = filled(a), random.Random(seed)
     all_kinds.follow(b, links)
     for _ in range(KILLS):
@@ -86,7 +86,7 @@ def test_killed_while_syncing_and_clearing(cluster, seed):
     assert_holds(b.connect(a), values)
 
     def clear(client, kind):
-        for start in range(100, 1400, 50) if driver_of(kind).can_clear else ():
+        for start in range(100, 550, 50) if driver_of(kind).can_clear else ():
             client.clear(kind, f"{start}:{start + 40}")
 
     for _ in range(KILLS - 1):

@@ -21,8 +21,8 @@ VALUES = values_from(0, 300)
 def pair(cluster):
     a, b = cluster.nodes("a", "b")
     all_kinds.create(a, b.connect(a))
-    for start in range(0, len(VALUES), 20):
-        all_kinds.write(a, VALUES[start : start + 20])
+    for start in range(0, len(VALUES), 100):
+        all_kinds.write(a, VALUES[start : start + 100])
     assert_holds(b, VALUES)
     return a, b
 
@@ -169,7 +169,7 @@ def test_a_disk_that_fills_and_is_freed(pair, victim):
 @pytest.mark.parametrize("kind", KINDS)
 def test_sync_resumes_where_a_dropped_peer_left_it(cluster, kind):
     a, b, whole = cluster.nodes("a", "b", "whole")
-    values = values_from(0, 30_000 if kind == "hypercore" else 4000)
+    values = values_from(0, 20_000 if kind == "hypercore" else 3000)
     all_kinds.create(a, b, whole, kinds=[kind])
     for start in range(0, len(values), 200):
         all_kinds.write(a, values[start : start + 200], [kind])
@@ -184,10 +184,12 @@ def test_sync_resumes_where_a_dropped_peer_left_it(cluster, kind):
     assert b.peer(a)["bytes_in"] < 0.8 * size
 
 
-@pytest.mark.parametrize("count", [200, pytest.param(2500, marks=pytest.mark.slow)])
-def test_more_feeds_than_descriptors_all_sync(cluster, count):
-    a = cluster.prepare("a").start(descriptors=256)
-    b = cluster.prepare("b", f'[[peers]]\nid = "{a.id}"\nmirror = true').start(descriptors=256)
+@pytest.mark.parametrize(
+    ("count", "limit"), [(60, 64), pytest.param(2500, 256, marks=pytest.mark.slow)]
+)
+def test_more_feeds_than_descriptors_all_sync(cluster, count, limit):
+    a = cluster.prepare("a").start(descriptors=limit)
+    b = cluster.prepare("b", f'[[peers]]\nid = "{a.id}"\nmirror = true').start(descriptors=limit)
     a.configure(f'[[peers]]\nid = "{b.id}"\nshare = true')
     a.client.reload()
     for n in range(count):

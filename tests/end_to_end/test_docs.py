@@ -82,6 +82,12 @@ def test_links_lead_somewhere():
             assert not anchor or anchor in slugs, (page, anchor)
 
 
+def test_the_tests_that_the_manual_names_exist():
+    code = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
+    named = re.findall(r"`(test_\w+)`", (ROOT / "docs" / "reliability.md").read_text())
+    assert len(named) > 19 and [name for name in named if f"def {name}(" not in code] == []
+
+
 def test_every_option_method_and_frame_is_documented():
     def page(name):
         return (ROOT / "docs" / name).read_text()

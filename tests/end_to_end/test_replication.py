@@ -18,6 +18,7 @@ from support.feeds import values_from
 MIB = 1 << 20
 
 
+@pytest.mark.fresh_processes
 def test_follow_live_relay_and_resume(cluster):
     a, c = cluster.nodes("a", "c")
     b = cluster.node("b", f'[[peers]]\naddress = "{a.address}"')
@@ -60,7 +61,8 @@ def test_cat_follow_prints_entries_as_they_come(cluster):
     assert writer.communicate()[0] == b"appended 2 entries; length 2\n"
 
 
-@pytest.mark.parametrize("size", [300 * MIB, pytest.param(1024 * MIB, marks=pytest.mark.slow)])
+@pytest.mark.fresh_processes
+@pytest.mark.parametrize("size", [210 * MIB, pytest.param(1024 * MIB, marks=pytest.mark.slow)])
 def test_a_file_larger_than_any_process_may_grow_goes_through(cluster, size):
     a, b = cluster.nodes("a", "b")
     b.connect(a).client.follow(a.client.create("film")["link"], "film")

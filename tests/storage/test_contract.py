@@ -1,6 +1,7 @@
 """What the engine relies on from every kind: see storage/feed.py."""
 
 import contextlib
+import os
 import random
 import shutil
 from itertools import count
@@ -70,6 +71,38 @@ def test_the_index_can_be_deleted(driver, written):
     assert feed.offer() == offer
     driver.write(feed, [b"one more"])
     assert_sound(driver, feed, [*VALUES, b"one more"])
+
+
+def test_opening_reads_no_more_of_a_long_feed_than_of_a_short_one(driver, written, monkeypatch):
+    host, feed, blueprint = written
+    sizes, pread = [], os.pread
+
+    def bytes_read_to_open():
+        sizes.clear()
+        with monkeypatch.context() as patched:
+            patched.setattr(
+                os, "pread", lambda *args: sizes.append(len(got := pread(*args))) or got
+            )
+            assert host.open(driver.kind, blueprint).offer() == feed.offer()
+        return sum(sizes)
+
+    driver.write(feed, values_from(100, 1100))
+    short = bytes_read_to_open()
+    for start in range(2000, 6000, 200):
+        driver.write(feed, values_from(start, start + 200))
+    assert 0 < bytes_read_to_open() <= short + 1024
+
+
+def test_asking_for_the_last_entry_fetches_only_that(driver, written, tmp_path):
+    if not driver.can_be_partial:
+        pytest.skip("followed whole only")
+    _, feed, blueprint = written
+    follower = Host(tmp_path / "b").follow(driver.kind, blueprint)
+    follower.select(last := Ranges.span(len(VALUES) - 1), None)
+    pull(follower, feed)
+    assert (follower.length, follower.lacks(last)) == (len(VALUES), False)
+    # Pigeon also takes the messages that tie it to depth 0.
+    assert follower.have == (8 if driver.name == "pigeon" else 1)
 
 
 def test_a_writer_with_only_its_keys_regains_its_feed(driver, written, tmp_path):
@@ -169,7 +202,8 @@ def test_two_histories_give_evidence_that_anyone_can_check(driver, written, tmp_
 class PowerCuts:
     """Keeps what a power cut could leave at every write and fsync, with what was promised."""
 
-    def __init__(self, tmp_path, name):
+    def __init__(self, tries, tmp_path, name):
+        self.tries = tries
         self.name, self.root, self.images = name, tmp_path / "images", []
         self.promised, self.length = [], 0
         self.disk = PowerLossDisk(tmp_path / name, self._cut)
@@ -177,7 +211,7 @@ class PowerCuts:
         self._seeds = count()
 
     def _cut(self):
-        for _ in range(2):
+        for _ in range(self.tries):
             image = self.root / str(seed := next(self._seeds))
             self.disk.crash_image(image, seed)
             self.images.append((image, self.promised, self.length))
@@ -198,8 +232,14 @@ class PowerCuts:
             shutil.rmtree(image)
 
 
-def test_power_loss_during_appends(driver, tmp_path):
-    cuts = PowerCuts(tmp_path, "author")
+@pytest.fixture(params=[1, pytest.param(6, marks=pytest.mark.slow)])
+def tries(request):
+    """How many outcomes of a cut are tried at each boundary."""
+    return request.param
+
+
+def test_power_loss_during_appends(driver, tries, tmp_path):
+    cuts = PowerCuts(tries, tmp_path, "author")
     feed, blueprint = cuts.host.create(driver.kind)
     for batch in BATCHES:
         driver.write(feed, batch)
@@ -212,11 +252,11 @@ def test_power_loss_during_appends(driver, tmp_path):
 
 
 @pytest.mark.parametrize("partial", [False, True], ids=["whole", "widening"])
-def test_power_loss_during_sync(driver, tmp_path, partial):
+def test_power_loss_during_sync(driver, tries, tmp_path, partial):
     if partial and not driver.can_be_partial:
         pytest.skip("followed whole only")
     feed, blueprint = Host(tmp_path / "author").create(driver.kind)
-    cuts = PowerCuts(tmp_path, "follower")
+    cuts = PowerCuts(tries, tmp_path, "follower")
     follower = cuts.host.follow(driver.kind, blueprint)
     follower.select(Ranges([(1, 2), (9, 12)]) if partial else EVERYTHING, None)
     for batch in BATCHES:
@@ -230,10 +270,10 @@ def test_power_loss_during_sync(driver, tmp_path, partial):
         assert_sound(driver, survivor, VALUES)
 
 
-def test_power_loss_during_import(driver, written, tmp_path):
+def test_power_loss_during_import(driver, tries, written, tmp_path):
     _, feed, blueprint = written
     feed.export(tmp_path / "exported", None, no_progress)
-    cuts = PowerCuts(tmp_path, "importer")
+    cuts = PowerCuts(tries, tmp_path, "importer")
     [source] = driver.kind.sources(tmp_path / "exported", cuts.host.order())
     copy = cuts.host.follow(driver.kind, blueprint)
     copy.absorb(source, no_progress)
@@ -243,13 +283,13 @@ def test_power_loss_during_import(driver, written, tmp_path):
         assert_sound(driver, survivor, VALUES)
 
 
-def test_power_loss_during_clear(driver, written, tmp_path):
+def test_power_loss_during_clear(driver, tries, written, tmp_path):
     if not driver.can_clear:
         pytest.skip("nothing can be cleared")
     _, feed, blueprint = written
     with contextlib.closing(Host(tmp_path / "follower")) as host:
         pull(host.follow(driver.kind, blueprint), feed)
-    cuts = PowerCuts(tmp_path, "follower")
+    cuts = PowerCuts(tries, tmp_path, "follower")
     follower = cuts.host.follow(driver.kind, blueprint)
     cuts.acknowledge(follower, VALUES[:3])
     follower.clear(Ranges.span(5, 18))

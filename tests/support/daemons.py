@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 from replicad.client import Client, NoDaemon
+from support.forked import Forked
 
 REPLICAD = str(Path(sys.executable).with_name("replicad"))
 TIMEOUT = 60
@@ -48,13 +49,14 @@ def replicad(*args, input=None, check=True, program=REPLICAD, **options):
 class Daemon:
     """`client` is the quick way to drive it; `run` and `json` go through the command line."""
 
-    def __init__(self, folder, settings="", program=REPLICAD):
+    def __init__(self, folder, settings="", program=REPLICAD, forked=False):
         folder.mkdir(parents=True, exist_ok=True)
         self.folder = folder
         self.data = folder / "data"
         self.config = folder / "node.toml"
         self.log_path = folder / "log"
         self.program = program
+        self.forked = forked
         self.client = Client(self.data / "control.sock")
         self.process = None
         self.address = "127.0.0.1:0"
@@ -69,6 +71,9 @@ class Daemon:
             limit = resource.RLIMIT_NOFILE, (descriptors, descriptors)
             options["preexec_fn"] = lambda: resource.setrlimit(*limit)
         with open(self.log_path, "ab") as log:
+            if self.forked and not options:
+                self.process = Forked(self.config, self.log_path)
+                return self
             command = [self.program, "--config", self.config]
             self.process = subprocess.Popen(
                 command, stdin=subprocess.DEVNULL, stderr=log, **options
@@ -152,12 +157,13 @@ class Daemon:
 
 
 class Cluster:
-    def __init__(self, root):
+    def __init__(self, root, forked=False):
         self.root = root
+        self.forked = forked
         self.daemons = []
 
     def prepare(self, name, settings="", **options):
-        self.daemons.append(Daemon(self.root / name, settings, **options))
+        self.daemons.append(Daemon(self.root / name, settings, forked=self.forked, **options))
         return self.daemons[-1]
 
     def node(self, name, settings=""):

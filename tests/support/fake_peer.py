@@ -29,6 +29,8 @@ class FakePeer:
         while not self.secure.established:
             outgoing = self.secure.handshake()
             self._read() if outgoing is None else self.socket.sendall(outgoing)
+        self._done = threading.Event()
+        threading.Thread(target=self._keep_alive, daemon=True).start()
         if hello:
             self.send(wire.Hello(wire.VERSION, []))
             self.expect(wire.Hello)
@@ -37,6 +39,7 @@ class FakePeer:
         return self
 
     def __exit__(self, *_):
+        self._done.set()
         with contextlib.suppress(OSError):
             self.socket.shutdown(socket.SHUT_RDWR)
         self.socket.close()
@@ -54,8 +57,6 @@ class FakePeer:
     def receive(self):
         while (decoded := self.secure.next_frame()) is None:
             self._read()
-            with contextlib.suppress(OSError):
-                self.send_plain(b"")  # a keep-alive for each of the daemon's
         frame, part = decoded
         self.seen.append((frame, bytes(part)))
         if isinstance(frame, wire.Close):
@@ -110,6 +111,11 @@ class FakePeer:
                     behave(self)
 
         threading.Thread(target=run, daemon=True).start()
+
+    def _keep_alive(self):
+        with contextlib.suppress(OSError):
+            while not self._done.wait(2):
+                self.send_plain(b"")
 
     def _read(self):
         try:
