@@ -19,11 +19,11 @@ from .waiting import Signal, Throttle
 KEEP_ALIVE = 2.0
 SILENCE_LIMIT = 8.0
 _WRITE_LIMIT = 120.0
-_READ_SIZE = MIB
-_WRITE_SIZE = 2 * MIB
+_READ_SIZE = 2 * MIB
+_WRITE_SIZE = 8 * MIB
 _MAX_UNREAD = 16 * MIB  # of small frames, which no window holds back
 _BULK_AHEAD = MIB
-MIN_PART, MAX_PACE = 16 * KIB, MIB
+MIN_PART, MAX_PACE = 16 * KIB, 4 * MIB
 
 
 class Disconnected(ReplicadError):

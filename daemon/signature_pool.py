@@ -1,8 +1,4 @@
-"""Signature checks on all cores. Run as a program, this is one worker.
-
-Workers are processes: a thread must win the interpreter back after every signature, and waits
-for it whenever another thread is busy.
-"""
+"""Signature checks on all cores, in processes: docs/performance.md compares them with threads."""
 
 import contextlib
 import marshal
@@ -11,11 +7,16 @@ import queue
 import subprocess
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
-from ..protocol.keys import Signed, first_bad_signature
+import ed25519_zebra
+
+from ..protocol.keys import Signed, first_bad_signature, is_key
 
 _WORTH_SENDING = 32
 _MAX_WORKERS = 8
+_PROGRAM = Path(__file__).with_name("signature_worker.py")
+_LIBRARIES = Path(ed25519_zebra.__file__).parents[1]
 
 
 def usable_cores() -> int:
@@ -31,7 +32,7 @@ class _Worker:
     def send(self, batch: Sequence[Signed]) -> None:
         with contextlib.suppress(OSError):  # `receive` notices
             self._process = self._process or subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__],
+                [sys.executable, "-I", "-S", _PROGRAM, _LIBRARIES],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
@@ -71,7 +72,8 @@ class SignaturePool:
             self._idle.put(worker)
 
     def __call__(self, batch: Sequence[Signed]) -> int | None:
-        if len(batch) < _WORTH_SENDING or len(self._workers) == 1:
+        few = len(batch) < _WORTH_SENDING or len(self._workers) == 1
+        if few or not all(map(is_key, {key for key, _, _ in batch})):  # which workers don't check
             return first_bad_signature(batch)
         workers = [self._idle.get()]
         with contextlib.suppress(queue.Empty):
@@ -97,15 +99,3 @@ class SignaturePool:
     def close(self) -> None:
         for worker in self._workers:
             worker.close()
-
-
-def _work() -> None:
-    os.nice(5)  # live entries of other feeds come first
-    while size := int.from_bytes(sys.stdin.buffer.read(8)):
-        batch = marshal.loads(sys.stdin.buffer.read(size))
-        bad = first_bad_signature(batch)
-        os.write(sys.stdout.fileno(), (len(batch) if bad is None else bad).to_bytes(8))
-
-
-if __name__ == "__main__":
-    _work()

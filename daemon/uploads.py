@@ -99,7 +99,7 @@ class Uploads:
                 lane.running = False
                 return
             job = next(iter(lane.jobs.values()))
-            job.budget = max(MIN_PART, min(self._connection.part_size, lane.window // 2))
+            job.budget = max(MIN_PART, min(self._connection.part_size, lane.window // 4))
             async with self._reads:
                 parts = await self._read(job, lane.window - lane.unacknowledged)
                 if lane.jobs.get(job.request.id) is job:

@@ -48,11 +48,11 @@ def is_signed(key: PublicKey, message: bytes, signature: bytes) -> bool:
 
     Zebra checks in under half of libsodium's time, and signatures are most of a clone's work.
     """
-    return len(signature) == SIGNATURE_SIZE and _is_key(key) and ed_verify(signature, message, key)
+    return len(signature) == SIGNATURE_SIZE and is_key(key) and ed_verify(signature, message, key)
 
 
 @lru_cache(1024)
-def _is_key(key: PublicKey) -> bool:
+def is_key(key: PublicKey) -> bool:
     """Those rules allow keys of small order, for which anyone can sign."""
     return len(key) == KEY_SIZE and bindings.crypto_core_ed25519_is_valid_point(key)
 

@@ -126,8 +126,13 @@ class Ranges:
 
     def _combine(self, other: "Ranges", keep: Callable[[bool, bool], bool]) -> "Ranges":
         edges: list[int] = []
-        for edge in sorted({*self.edges, *other.edges}):
-            if keep(edge in self, edge in other) != (len(edges) % 2 == 1):
+        ours, theirs = set(self.edges), set(other.edges)
+        in_ours = in_theirs = inside = False
+        for edge in sorted(ours | theirs):
+            in_ours ^= edge in ours
+            in_theirs ^= edge in theirs
+            if keep(in_ours, in_theirs) != inside:
+                inside = not inside
                 edges.append(edge)
         combined = Ranges()
         combined.edges = tuple(edges)

@@ -13,6 +13,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from ..protocol.errors import Refused
 from ..protocol.keys import KeyPair, PublicKey, SignatureChecker
+from ..protocol.limits import MIB
 from ..protocol.ranges import NOTHING, Ranges
 from .disk import Disk
 from .index import Indexes
@@ -86,10 +87,14 @@ class Asker:
     """The peer whose request is being answered."""
 
     id: PublicKey
-    budget: Callable[[], int]
-    """How many bytes the next part should have: 16 KiB to 1 MiB. One entry may exceed it."""
+    bulk_budget: Callable[[], int]
+    """How many bytes the next part should have: 16 KiB to 4 MiB. One entry may exceed it."""
     may_write: bool = True
     """If not, an answer that would sign something raises `MaybeStale` instead."""
+
+    def budget(self) -> int:
+        """The same, for parts whose entries each take memory when they are checked."""
+        return min(MIB, self.bulk_budget())
 
 
 class MaybeStale(Refused):

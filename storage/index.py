@@ -139,14 +139,14 @@ class Indexes:
     """The folder of indexes. Each is opened when a feed first needs it."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
+        self.folder = folder
         self._open: dict[str, Index] = {}
         self._lock = threading.Lock()
 
     def get(self, name: str, schema: str) -> Index:
         with self._lock:
             if name not in self._open:
-                self._open[name] = Index(self._folder / f"{name}.sqlite", schema)
+                self._open[name] = Index(self.folder / f"{name}.sqlite", schema)
             return self._open[name]
 
     def close(self) -> None:

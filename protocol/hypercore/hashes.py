@@ -48,12 +48,15 @@ def leaves(sizes: Sequence[int], data: bytes | memoryview) -> list[bytes]:
     return list(map(_node, _leaf_hashes(sizes, data), sizes))
 
 
-def hash_run(start: int, sizes: Sequence[int], data: bytes | memoryview) -> bytes:
+def hash_run(
+    start: int, sizes: Sequence[int], data: bytes | memoryview, known: Sequence[bytes] | None = None
+) -> bytes:
     """The `tree` file from the run's first leaf to its last.
 
-    Nodes that also cover blocks outside the run are left absent.
+    Nodes that also cover blocks outside the run are left absent. `known` are the blocks' leaves,
+    from a caller that has other proof of them.
     """
-    all_hashes = _leaf_hashes(sizes, data)
+    all_hashes = [leaf[:HASH_SIZE] for leaf in known] if known else _leaf_hashes(sizes, data)
     records = [ABSENT] * max(0, 2 * len(sizes) - 1)
     for top in flat.cover(start, start + len(sizes)):
         low, high = (block - start for block in flat.span(top))

@@ -48,7 +48,8 @@ class Update:
     nodes: Mapping[int, bytes]
 
 
-def verify(key: PublicKey, run: Run) -> Proven:
+def verify(key: PublicKey, run: Run, leaves: Sequence[bytes] | None = None) -> Proven:
+    """`leaves` is for blocks that have passed here before, and are known to be unchanged."""
     check_length(run.length)
     if run.stop > run.length:
         raise Invalid(f"blocks {run.start}:{run.stop} lie past the length {run.length}")
@@ -58,7 +59,7 @@ def verify(key: PublicKey, run: Run) -> Proven:
         raise Invalid(f"a block of {max(run.sizes):,} bytes is over the limit of {MAX_ENTRY:,}")
     indexes = flat.proof_nodes(run.length, run.start, run.stop, run.since)
     given = dict(zip(indexes, split_nodes(run.nodes, len(indexes)), strict=True))
-    records, nodes = _hash_up(run, given)
+    records, nodes = _hash_up(run, given, leaves)
     try:
         head = check_head(key, run.length, roots_in(nodes, run.length), run.signature)
     except Invalid as error:
@@ -135,8 +136,10 @@ def _loose_nodes(proven: Proven, held: Lookup) -> set[int]:
     return loose
 
 
-def _hash_up(run: Run, given: Mapping[int, bytes]) -> tuple[bytes, dict[int, bytes]]:
-    records = hash_run(run.start, run.sizes, run.data)
+def _hash_up(
+    run: Run, given: Mapping[int, bytes], leaves: Sequence[bytes] | None = None
+) -> tuple[bytes, dict[int, bytes]]:
+    records = hash_run(run.start, run.sizes, run.data, leaves)
     tops = {top: _record(records, run.start, top) for top in flat.cover(run.start, run.stop)}
     return records, fold({**given, **{top: node for top, node in tops.items() if node}})
 

@@ -14,6 +14,7 @@ from ...protocol.limits import MIB
 from ...protocol.ranges import EVERYTHING, NOTHING, Ranges
 from ..feed import Absorbed, Asker, Claim, Context, Entry, Feed, Progress, Report, Source, Want
 from .audit import audit, name_blocks
+from .checksums import Checksums, checksums_path
 from .copying import copy, read_wreck
 from .files import Snapshot, read_foreign, reading
 from .writer import MAX_BATCH, Writer
@@ -31,7 +32,14 @@ class Hypercore(Feed[Offer, Proven]):
     def __init__(self, context: Context) -> None:
         self._context = context
         self._key = PublicKey(bytes.fromhex(context.id))
-        self._writer = Writer(context.disk, context.folder, self._key, unclean=context.unclean)
+        self._checksums = Checksums(checksums_path(context.indexes, context.folder))
+        self._writer = Writer(
+            context.disk,
+            context.folder,
+            self._key,
+            unclean=context.unclean,
+            checksums=self._checksums,
+        )
         if context.key and context.unclean:
             self._writer.adopt_unmarked_tail()
         self._wanted = EVERYTHING
@@ -111,7 +119,7 @@ class Hypercore(Feed[Offer, Proven]):
             if not extends:
                 blocks = blocks.within(0, since)  # the asker could tie no others to its head
             start, stop = next(iter(blocks), (0, 0))
-            run = self._read_run(start, stop, since if extends else 0, asker.budget()).run
+            run = self._read_run(start, stop, since if extends else 0, asker.bulk_budget()).run
             yield messages.encode_run(run)
             if extends:
                 since = max(since, run.length)
@@ -198,7 +206,9 @@ class Hypercore(Feed[Offer, Proven]):
     def _read_run(self, start: int, stop: int, since: int = 0, budget: int = MIB) -> Proven:
         """What is read from disk passes the verifier again before anyone gets it."""
         try:
-            return verify(self._key, self._held.run(start, stop, since, budget))
+            run = self._held.run(start, stop, since, budget)
+            records = self._held.records(start, len(run.sizes))
+            return verify(self._key, run, self._checksums.vouched(start, records, run.data))
         except Invalid as error:
             matching, end = self._held.matching(start, stop) if start < stop else (NOTHING, start)
             changed = Ranges.span(start, end) - matching

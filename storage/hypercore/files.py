@@ -152,7 +152,7 @@ class Snapshot:
             data = self.files.read_data(self.byte_offset(start), size)
         except Invalid:
             return NOTHING, stop
-        stored = self._records(start, len(sizes))
+        stored = self.records(start, len(sizes))
         return Ranges.of(
             start + n
             for n, leaf in enumerate(leaves(sizes, data))
@@ -164,7 +164,7 @@ class Snapshot:
             return node
         raise Invalid(f"tree node {index} is missing")
 
-    def _records(self, start: int, count: int) -> bytes:
+    def records(self, start: int, count: int) -> bytes:
         size = 2 * count * NODE_SIZE
         return self.files.tree.read(TREE.offset(2 * start), size).ljust(size, b"\0")
 
@@ -172,8 +172,8 @@ class Snapshot:
         if start >= stop:
             return ()
         usual_size = self.head.byte_length // max(1, self.head.length)
-        count = min(stop - start, MAX_RUN, budget // (usual_size + 1) + 16, budget // 8)
-        sizes = [size for (size,) in _LEAF_SIZE.iter_unpack(self._records(start, count))]
+        count = min(stop - start, MAX_RUN // 2, budget // (usual_size + 1) + 16, budget // 8)
+        sizes = [size for (size,) in _LEAF_SIZE.iter_unpack(self.records(start, count))]
         return sizes[: max(1, bisect_right(list(accumulate(sizes)), budget))]
 
 

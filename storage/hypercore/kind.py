@@ -8,8 +8,10 @@ from ...protocol.errors import Invalid
 from ...protocol.hypercore.fork import check_fork
 from ...protocol.keys import KEY_SIZE, KeyPair, PublicKey, SignatureChecker, parse_key
 from ..feed import Context, Progress, Report, Source
+from ..index import Indexes
 from ..kind import Blueprint, Kind, Order
 from .audit import audit
+from .checksums import checksums_path
 from .feed import FolderSource, Hypercore
 from .files import Files, read_foreign, reading
 
@@ -34,6 +36,9 @@ class HypercoreKind(Kind):
 
     def open(self, context: Context) -> Hypercore:
         return Hypercore(context)
+
+    def forget(self, folder: Path, indexes: Indexes) -> None:
+        checksums_path(indexes, folder).unlink(missing_ok=True)
 
     def claimed_length(self, folder: Path) -> int:
         with reading(folder) as files:

@@ -18,6 +18,7 @@ from ...protocol.hypercore.verifier import Proven, Update, tie
 from ...protocol.keys import SIGNATURE_SIZE, PublicKey
 from ...protocol.ranges import NOTHING, Ranges
 from ..disk import Disk
+from .checksums import Checksums
 from .files import Files, Snapshot, marked_length
 
 MAX_BATCH = 65536  # blocks under one signature of ours, which bounds the work after a crash
@@ -26,10 +27,19 @@ MAX_BATCH = 65536  # blocks under one signature of ours, which bounds the work a
 class Writer:
     """A folder that this node keeps. `snapshot` only ever shows what is durable."""
 
-    def __init__(self, disk: Disk, folder: Path, key: PublicKey, *, unclean: bool = False) -> None:
+    def __init__(
+        self,
+        disk: Disk,
+        folder: Path,
+        key: PublicKey,
+        *,
+        unclean: bool = False,
+        checksums: Checksums | None = None,
+    ) -> None:
         self._files = Files(disk, folder)
         if "key" not in self._files.present:
             self._files = _create(disk, folder, key, self._files)
+        self._checksums = checksums
         self._stale_pages: Ranges | None = None  # set while a failed commit's traces remain
         try:
             self._files.require("data")
@@ -125,6 +135,8 @@ class Writer:
             }
             self._files.data.write(update.offset, update.data)
             self._files.tree.write(TREE.offset(first), records)
+            if self._checksums:
+                self._checksums.note(update.start, update.records, update.data)
             added |= _nodes_proving(blocks, update.head.length)
         for index, node in loose.items():
             self._files.tree.write(TREE.offset(index), node)

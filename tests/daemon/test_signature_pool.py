@@ -16,7 +16,10 @@ def test_the_first_bad_signature_is_found_even_after_workers_die():
         for _ in range(2):
             assert pool(spoiled(150, 199)) == 150
             assert [pool(spoiled(n)) for n in (0, 99, 100, 199)] == [0, 99, 100, 199]
+            weak = (b"\1" + bytes(31), b"m", b"\1" + bytes(63))
+            assert pool([*BATCH, weak]) == pool([*BATCH, (KEY.public, b"m", b"short")]) == 200
             assert pool(BATCH) is pool([]) is None
             for worker in pool._workers:
                 if worker._process:
+                    assert worker._process.poll() is None
                     worker._process.kill()

@@ -156,3 +156,23 @@ def test_an_existing_bitfields_page_size_is_kept(vectors, tmp_path):
     feed.clear(Ranges.span(10, 20))
     assert (host.folder() / "bitfield").stat().st_size == 32 + 3584
     assert (feed.have, feed.verify(no_progress).errors) == (990, [])
+
+
+def test_a_large_block_is_checked_by_its_checksum_or_else_in_full(tmp_path, monkeypatch):
+    host, blocks = Host(tmp_path), [random.Random(n).randbytes(5000) for n in range(9)]
+    feed, _ = host.create(KIND)
+    feed.append(blocks)
+    with monkeypatch.context() as patched:
+        patched.delattr("replicad.protocol.hypercore.hashes._leaf_hashes")
+        assert payloads(feed) == blocks
+    for name, offset in (("data", 20_001), ("tree", 32 + 40 * 8)):
+        change(host.folder() / name, offset)
+        if name == "data":
+            with pytest.raises(Damaged, match="block 4"):
+                payloads(feed)
+        assert feed.verify(no_progress).errors
+        change(host.folder() / name, offset)
+    change(tmp_path / "index" / "hypercore" / "feed", 3)
+    assert payloads(feed) == blocks
+    shutil.rmtree(tmp_path / "index")
+    assert payloads(feed) == blocks
