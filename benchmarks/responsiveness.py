@@ -11,7 +11,7 @@ from support import all_kinds
 from support.daemons import eventually
 
 
-def live_latencies(writer, reader, count):
+def live_latencies(writer, reader, count, pause=0.01):
     """Seconds from calling `append` on one node to a line from `cat --follow` on the other."""
     link = writer.client.create(f"live-{time.monotonic_ns()}")["link"]
     reader.client.follow(link)
@@ -22,7 +22,7 @@ def live_latencies(writer, reader, count):
             writer.client.append(link, [line := b"%0100d" % n])
             assert cat.stdout.readline() == line + b"\n"
             latencies.append(time.perf_counter() - started)
-            time.sleep(0.01)
+            time.sleep(pause)
         cat.kill()
     return latencies[1:]  # the first includes starting `cat`
 

@@ -9,7 +9,7 @@ import tempfile
 from functools import cache, partial
 from pathlib import Path
 
-from benchmarks import chart, responsiveness, rivals, work
+from benchmarks import chart, responsiveness, rivals, signatures, work
 from replicad.daemon.signature_pool import usable_cores
 from support.daemons import Cluster
 
@@ -233,8 +233,13 @@ class Bench:
         share = responsiveness.idle_share(self.cluster, peers=10, seconds=20)
         row("Idle with 10 peers", f"{share:.2%} of a core", f"under 1% {verdict(share < 0.01)}")
 
+    def signatures(self):
+        table("Signatures checked by", "Alone", "Beside a busy thread")
+        for name, *rates in signatures.rates():
+            row(name, *(f"{one:,.0f}/s" for one in rates))
 
-SECTIONS = ["rivals", "scale", "distance", "latency", "overhead"]
+
+SECTIONS = ["rivals", "signatures", "scale", "distance", "latency", "overhead"]
 
 
 def main():

@@ -16,8 +16,9 @@ from ..protocol.secure import Identity, SecureChannel
 from .problems import describe
 from .waiting import Signal, Throttle
 
-KEEP_ALIVE = 2.0
-SILENCE_LIMIT = 8.0
+KEEP_ALIVE = 3.0
+SILENCE_LIMIT = 9.0
+_FRAMES_A_TURN = 4
 _WRITE_LIMIT = 120.0
 _READ_SIZE = 2 * MIB
 _WRITE_SIZE = 8 * MIB
@@ -88,6 +89,7 @@ class Connection:
         self._drained = Signal()
         self._writing = False
         self._closing = False
+        self._in_a_row = 0
 
     async def handshake(self, pinned: PublicKey | None) -> Identity:
         secure = self.secure
@@ -107,8 +109,11 @@ class Connection:
             decoded = self.secure.next_frame()
             if decoded is None:
                 await self._read()
+                self._in_a_row = 0
                 continue
-            await trio.lowlevel.checkpoint()  # a flood of frames takes turns with other peers
+            self._in_a_row += 1
+            if self._in_a_row > _FRAMES_A_TURN:  # a flood of frames takes turns with other peers
+                await trio.lowlevel.checkpoint()
             frame, part = decoded
             if frame:
                 return frame, part
@@ -152,7 +157,8 @@ class Connection:
         """`last_moment` queues what is best sent only when it can go at once."""
         while True:
             if not self._small and not self._bulk:
-                with trio.move_on_after(KEEP_ALIVE):
+                # All connections' keep-alives fall due together, so an idle node wakes once.
+                with trio.move_on_at((trio.current_time() // KEEP_ALIVE + 1) * KEEP_ALIVE):
                     await self._wake.wait()
             if self._closing:
                 return

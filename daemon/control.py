@@ -21,6 +21,7 @@ from .methods import find_method
 from .methods.call import Call, TimedOut
 from .node import Node
 from .problems import describe
+from .waiting import Promptly
 
 log = structlog.get_logger()
 
@@ -117,7 +118,7 @@ class _Conversation:
         self._server = server
         self._stream = stream
         self._buffer = bytearray()
-        self._sending = trio.StrictFIFOLock()
+        self._sending = Promptly(trio.StrictFIFOLock())
         self._stop = False
         stream.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, MIB)
 

@@ -31,7 +31,7 @@ class Downloads:
 
     @property
     def busy(self) -> bool:
-        return bool(self._flights) or self._poked.is_set()
+        return bool(self._flights or (self._replica.channels and self._poked.is_set()))
 
     @property
     def fetching(self) -> bool:

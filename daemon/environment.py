@@ -11,8 +11,11 @@ import trio
 from ..protocol.address import Address
 from ..protocol.keys import SignatureChecker, first_bad_signature
 from ..storage.disk import Disk
+from .waiting import Promptly
 
 T = TypeVar("T")
+
+_THREADS = Promptly(trio.Semaphore(40))
 
 
 class RunBlocking(Protocol):
@@ -54,7 +57,15 @@ async def dial_tcp(address: Address) -> trio.abc.Stream:
 
 
 async def in_thread(work: Callable[[], T], /) -> T:
-    return await trio.to_thread.run_sync(work)
+    """Like `trio.to_thread.run_sync`, less the naming and context that double a short call."""
+    task, loop = trio.lowlevel.current_task(), trio.lowlevel.current_trio_token()
+    await trio.lowlevel.checkpoint_if_cancelled()
+    async with _THREADS:
+        trio.lowlevel.start_thread_soon(
+            work, lambda result: loop.run_sync_soon(trio.lowlevel.reschedule, task, result)
+        )
+        result: T = await trio.lowlevel.wait_task_rescheduled(lambda _: trio.lowlevel.Abort.FAILED)
+    return result
 
 
 @dataclass(frozen=True)

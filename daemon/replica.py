@@ -19,7 +19,7 @@ from .channel import Channel
 from .downloads import Downloads
 from .environment import RunBlocking
 from .problems import describe
-from .waiting import Signal
+from .waiting import Promptly, Signal
 
 T = TypeVar("T")
 
@@ -58,15 +58,17 @@ class Replica:
         """Why storing has failed, until it works again."""
         self.closed = False
         self._shelf = shelf
-        self._lock = trio.StrictFIFOLock()
+        self._lock = Promptly(trio.StrictFIFOLock())
         self._locked_at = float("inf")
-        self._trouble = Signal()
+        self._chores = Signal()
         self._demands: list[Ranges] = []
         self._tasks = trio.CancelScope()
         self._apply_selection()
 
     async def serve(self) -> None:
         with self._tasks:
+            # A feed that no peer shares needs no tasks, and a thousand may be opening at once.
+            await self._chores.until(lambda: self.channels or self.damage != self.record.damage)
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self.downloads.run)
                 nursery.start_soon(self.downloads.intake.run)
@@ -82,8 +84,11 @@ class Replica:
             async with self._lock:
                 pass
 
-    async def run(self, work: Callable[[], T]) -> T:
-        """Do blocking work on the feed, alone. Peers and waiters then learn of any change."""
+    async def run(self, work: Callable[[], T], *, reading: bool = False) -> T:
+        """Do blocking work on the feed, alone. Peers and waiters then learn of any change.
+
+        `reading` says that the work gives the feed nothing new to ask for.
+        """
 
         def settled_first() -> T:
             if self.marks.unsettled:
@@ -107,7 +112,7 @@ class Replica:
                 raise
             finally:
                 self._locked_at = float("inf")
-                self._after_work()
+                self._after_work(reading)
 
     @property
     def held_up(self) -> bool:
@@ -193,12 +198,16 @@ class Replica:
         if self.record.last is not None and self.feed.anchor(self.record.last) is not None:
             await self.amend()
 
+    def join(self, channel: Channel) -> None:
+        self.channels.append(channel)
+        self._chores.fire()
+
     def take_offer(self, channel: Channel, body: bytes) -> None:
         channel.take_offer(offer := self.feed.read_offer(body))
         self.heard = True
         if self.own_key and offer.length > max(self.floor, self.feed.length):
             self.floor = offer.length  # signed by us, so it holds after this peer has gone
-            self._trouble.fire()
+            self._chores.fire()
         self.downloads.poke()
 
     async def _keep_record(self) -> None:
@@ -208,7 +217,7 @@ class Replica:
             return self.floor > self.record.floor or self._lasting_damage != self.record.damage
 
         while True:
-            await self._trouble.until(unsaved)
+            await self._chores.until(unsaved)
             try:
                 await self.amend(floor=self.floor, damage=self._lasting_damage)
             except (Refused, OSError):
@@ -227,6 +236,7 @@ class Replica:
     def _apply_selection(self) -> None:
         self._wanted = self.selection | Ranges(run for demand in self._demands for run in demand)
         self.feed.select(self._wanted, self.record.last)
+        self.changed.fire()
         self.downloads.poke()
 
     # The state
@@ -286,7 +296,7 @@ class Replica:
             return "error", reason
         if self.holds(self.selection):
             return "synced", None
-        return "syncing" if self.channels and self.downloads.busy else "waiting", None
+        return "syncing" if self.downloads.busy else "waiting", None
 
     def pause(self, error: Exception) -> None:
         """Stop fetching after a fault of this node's own; try again later."""
@@ -296,13 +306,13 @@ class Replica:
         delay = float("inf") if isinstance(error, OverQuota) else _RETRY_AFTER_FAULT
         self.downloads.paused_until = trio.current_time() + delay
         self.downloads.cancel_all()
-        self._trouble.fire()
+        self._chores.fire()
         self.changed.fire()
 
     async def _recover_from_faults(self) -> None:
         """A fault usually ends with the next part stored. This is for when none is missing."""
         while True:
-            await self._trouble.until(lambda: self.fault and not self._capped)
+            await self._chores.until(lambda: self.fault and not self._capped)
             await trio.sleep(_RETRY_AFTER_FAULT)
             with contextlib.suppress(ReplicadError, OSError):
                 await self.run(self.feed.recover)
@@ -329,7 +339,7 @@ class Replica:
         else:
             advice = f"{error}: run `replicad verify {self.name} --repair`"
             self.damage = self._lasting_damage = advice if error else None
-        self._trouble.fire()
+        self._chores.fire()
         self._announce()
 
     def _announce(self) -> None:
@@ -356,8 +366,12 @@ class Replica:
                 log.error("evidence not saved", feed=self.name, reason=describe(error))
         self._announce()
 
-    def _after_work(self) -> None:
+    def _after_work(self, reading: bool) -> None:
         if (offer := self.feed.offer()) != self.offer:
             self.offer = offer
             self._announce()
+        elif reading:
+            return
+        if not self.channels:  # otherwise planning wakes them
+            self.changed.fire()
         self.downloads.poke()

@@ -126,7 +126,7 @@ class Session:
     async def _read(self) -> None:
         with self._reading:
             try:
-                while True:
+                while not self._reading.cancel_called:
                     await self._handle(*await self.connection.receive())
                     self.connection.check_backlog()
             except Exception as error:
@@ -174,7 +174,7 @@ class Session:
     def _bind(self, peer_token: bytes, slot: _Slot) -> Channel:
         if slot.channel is None:
             slot.channel = Channel(self, slot.token, peer_token)
-            slot.replica.channels.append(slot.channel)
+            slot.replica.join(slot.channel)
             self.announce(slot.channel)
         return slot.channel
 

@@ -14,7 +14,7 @@ from ..protocol.limits import MAX_REQUEST_BYTES, MAX_REQUESTS
 from ..storage.feed import Asker, MaybeStale
 from .connection import MIN_PART, Connection
 from .replica import Replica
-from .waiting import Signal
+from .waiting import Promptly, Signal
 
 log = structlog.get_logger()
 
@@ -59,7 +59,7 @@ class Uploads:
         self._lanes: dict[bytes, _Lane] = {}
         self._lane_of: dict[int, _Lane] = {}
         self._requested_bytes = 0
-        self._reads = trio.Semaphore(_READS_AT_ONCE)
+        self._reads = Promptly(trio.Semaphore(_READS_AT_ONCE))
 
     def start(self, request: wire.Request, replica: Replica, token: bytes) -> None:
         if request.id in self._lane_of:
@@ -123,7 +123,7 @@ class Uploads:
         try:
             job.replica.check_not_forked()
             try:
-                await job.replica.run(partial(pull, False))
+                await job.replica.run(partial(pull, False), reading=True)
             except MaybeStale:
                 job.parts = None
                 await self._prepare_to_write(job.replica)

@@ -1,4 +1,4 @@
-"""Two small ways for tasks to wait for each other."""
+"""Small ways for tasks to wait for each other."""
 
 from collections.abc import Callable
 
@@ -20,6 +20,25 @@ class Signal:
     async def until(self, condition: Callable[[], object]) -> None:
         while not condition():
             await self._lot.park()
+
+
+class Promptly:
+    """`async with` for a lock or semaphore, without trio's turn of the scheduler if it is free.
+
+    A live entry passes a dozen of them, and the turns would be a good part of its latency.
+    """
+
+    def __init__(self, guard: trio.StrictFIFOLock | trio.Semaphore) -> None:
+        self._guard = guard
+
+    async def __aenter__(self) -> None:
+        try:
+            self._guard.acquire_nowait()
+        except trio.WouldBlock:
+            await self._guard.acquire()
+
+    async def __aexit__(self, *_: object) -> None:
+        self._guard.release()
 
 
 class Throttle:

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Container
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import count
 from typing import Self
 
@@ -22,6 +23,7 @@ class Link:
     id: str
 
     @classmethod
+    @lru_cache(4096)  # opening a feed asks several times
     def parse(cls, text: str) -> Self:
         """Read `KIND:ID` in any letter case, with any stray white space."""
         name, colon, feed_id = "".join(text.split()).strip("\ufeff\u200b").partition(":")

@@ -158,7 +158,7 @@ async def _send_pages(
         offer = replica.offer
         complete = replica.link.kind.single_writer and feed.length >= ranges.stop
         complete = complete and not feed.lacks_entries(ranges)
-        if page := await replica.run(partial(next, pages)):
+        if page := await replica.run(partial(next, pages), reading=True):
             count += len(page)
             call.progress(count, ranges.within(0, feed.length).count)
             await call.notify("entries", _packed(page) if params.packed else _listed(page))
