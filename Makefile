@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := client daemon protocol storage
 
-.PHONY: install test test-slow lint types check demo bench fuzz soak clean
+.PHONY: install test test-long test-slow lint types check demo bench fuzz soak clean
 
 # An editable install has no bytecode, and a command starts in half the time with it.
 install: .venv/installed
@@ -17,6 +17,9 @@ install: .venv/installed
 test: install
 	$(BIN)/pytest --numprocesses 4 --dist worksteal $(ARGS)
 
+test-long: install
+	$(BIN)/pytest --numprocesses 4 --dist worksteal -m 'long and not slow' $(ARGS)
+
 test-slow: install
 	$(BIN)/pytest --numprocesses 2 --timeout 1200 -m slow $(ARGS)
 
@@ -30,7 +33,7 @@ types: install
 	@for package in $(PACKAGES); do ln -sfn ../../../$$package build/types/replicad/$$package; done
 	MYPYPATH=build/types $(BIN)/mypy --strict -p replicad
 
-check: lint types test
+check: lint types test test-long
 
 demo: install
 	@PATH="$(CURDIR)/$(BIN):$$PATH" sh configs/demo.sh

@@ -193,7 +193,7 @@ class Bench:
                 reader.connect(source.node)
                 if kind:
                     stack.enter_context(responsiveness.cloning_again_and_again(reader, source.link))
-                seconds = responsiveness.live_latencies(source.node, reader, 400)
+                seconds = responsiveness.live_latencies(source.node, reader, 200)
             middle, high = statistics.median(seconds), statistics.quantiles(seconds, n=100)[98]
             row(
                 f"while cloning {kind}, {size:,}-byte entries" if kind else "at rest",

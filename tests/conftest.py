@@ -1,5 +1,6 @@
 import contextlib
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,20 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+# Tests that try every fault at every point, or install packages, go to `make test-long`.
+LONG = re.compile(
+    r"test_(bad_peers|crashes|damage|forks|install|shelf|tail)\.py"
+    r"|power_loss|power_cut|failed_write|failed_fsync|any_damage|larger_than_any"
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if LONG.search(item.nodeid):
+            item.add_marker("long")
 
 
 @pytest.fixture
