@@ -11,17 +11,18 @@ from support import all_kinds
 from support.daemons import eventually
 
 
-def live_latencies(writer, reader, count, pause=0.01):
+def live_latencies(writer, reader, count, turn=None, pause=0.01):
     """Seconds from calling `append` on one node to a line from `cat --follow` on the other."""
     link = writer.client.create(f"live-{time.monotonic_ns()}")["link"]
     reader.client.follow(link)
     latencies = []
     with reader.spawn("cat", link, "--follow", "--lines") as cat:
         for n in range(count + 1):
-            started = time.perf_counter()
-            writer.client.append(link, [line := b"%0100d" % n])
-            assert cat.stdout.readline() == line + b"\n"
-            latencies.append(time.perf_counter() - started)
+            with turn or contextlib.nullcontext():
+                started = time.perf_counter()
+                writer.client.append(link, [line := b"%0100d" % n])
+                assert cat.stdout.readline() == line + b"\n"
+                latencies.append(time.perf_counter() - started)
             time.sleep(pause)
         cat.kill()
     return latencies[1:]  # the first includes starting `cat`
@@ -29,18 +30,21 @@ def live_latencies(writer, reader, count, pause=0.01):
 
 @contextlib.contextmanager
 def cloning_again_and_again(node, link):
-    stop = threading.Event()
+    """Yields a lock that is taken between clones, while the finished copy is deleted."""
+    stop, turn = threading.Event(), threading.Lock()
 
     def clone():
         with Client(node.client.path) as client:
+            client.follow(link, "bulk")
             while not stop.is_set():
-                client.follow(link, "bulk")
                 client.wait("bulk")
-                client.unfollow("bulk", delete=True)
+                with turn:
+                    client.unfollow("bulk", delete=True)
+                    client.follow(link, "bulk")
 
     (thread := threading.Thread(target=clone)).start()
     try:
-        yield
+        yield turn
         assert thread.is_alive()
     finally:
         stop.set()
@@ -60,9 +64,9 @@ def start_up(node):
         time.sleep(0.005)
 
 
-def fill_with_feeds(node, count):
+def fill_with_feeds(node, count, kinds=all_kinds.KINDS):
     for n in range(count):
-        kind = all_kinds.KINDS[n % len(all_kinds.KINDS)]
+        kind = kinds[n % len(kinds)]
         node.client.create(f"f{n}", kind)
         method, params = all_kinds.driver_of(kind).write_request(f"f{n}", [b"one"])
         node.client.call(method, **params)

@@ -191,9 +191,9 @@ class Bench:
             source = self.source(kind or "hypercore", n or 100_000, size or SMALL)
             with work.fresh_node(self.cluster) as reader, contextlib.ExitStack() as stack:
                 reader.connect(source.node)
-                if kind:
-                    stack.enter_context(responsiveness.cloning_again_and_again(reader, source.link))
-                seconds = responsiveness.live_latencies(source.node, reader, 200)
+                cloning = responsiveness.cloning_again_and_again(reader, source.link)
+                turn = stack.enter_context(cloning) if kind else None
+                seconds = responsiveness.live_latencies(source.node, reader, 500, turn)
             middle, high = statistics.median(seconds), statistics.quantiles(seconds, n=100)[98]
             row(
                 f"while cloning {kind}, {size:,}-byte entries" if kind else "at rest",
@@ -206,14 +206,17 @@ class Bench:
 
     def overhead(self):
         table("Overhead", "Measured", "Target")
-        empty, crowded = self.cluster.nodes("empty", "crowded")
-        responsiveness.fill_with_feeds(crowded, 1000)
-        nodes = empty, self.source("hypercore", 1_000_000, SMALL).node, crowded
+        empty, crowded, mixed = self.cluster.nodes("empty", "crowded", "mixed")
+        responsiveness.fill_with_feeds(crowded, 1000, ["hypercore"])
+        responsiveness.fill_with_feeds(mixed, 1000)
+        nodes = empty, self.source("hypercore", 1_000_000, SMALL).node, crowded, mixed
         runs = [[responsiveness.start_up(node) for node in nodes] for _ in self.runs]
         base, *others = map(statistics.median, zip(*runs, strict=True))
         row("Start to first status, empty", f"{base:.2f} s", "")
         for title, seconds in zip(
-            ("1,000,000 entries", "1,000 feeds of five kinds"), others, strict=True
+            ("1,000,000 entries", "1,000 hypercore feeds", "1,000 feeds of five kinds"),
+            others,
+            strict=True,
         ):
             row(
                 f"The same with {title}",

@@ -21,13 +21,14 @@ from .methods import find_method
 from .methods.call import Call, TimedOut
 from .node import Node
 from .problems import describe
-from .waiting import Promptly
+from .waiting import Promptly, Signal
 
 log = structlog.get_logger()
 
 MAX_MESSAGE = 16 * MIB
 MAX_CLIENTS = 256
 _MAX_BATCH = 1000
+_PROGRESS_EVERY, _LOOK_EVERY = 0.1, 1.0
 
 _PARSE_ERROR, _BAD_REQUEST, _NO_METHOD, _BAD_PARAMS, _INTERNAL = (
     -32700,
@@ -120,6 +121,9 @@ class _Conversation:
         self._buffer = bytearray()
         self._sending = Promptly(trio.StrictFIFOLock())
         self._stop = False
+        self._call: Call | None = None
+        self._wants_progress = False
+        self._called = Signal()
         stream.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, MIB)
 
     async def run(self, admitted: bool) -> None:
@@ -128,6 +132,12 @@ class _Conversation:
                 _error(None, 1, f"over the limit of {MAX_CLIENTS} control connections")
             )
             return
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._watch)
+            await self._answer_all()
+            nursery.cancel_scope.cancel()
+
+    async def _answer_all(self) -> None:
         try:
             while (line := await self._read_line()) is not None:
                 if line.strip() and (reply := await self._answer_line(line)):
@@ -198,40 +208,46 @@ class _Conversation:
         async def notify(kind: str, values: Json) -> None:
             await self._send({"jsonrpc": "2.0", "method": kind, "params": {"id": call_id} | values})
 
-        call = Call(self._server.node, notify, self._server.reload)
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._watch, call, wants_progress)
-            try:
-                reply = {
-                    "jsonrpc": "2.0",
-                    "id": call_id,
-                    "result": await method.run(call, arguments),
-                }
-                self._stop = name == "stop"
-            except trio.BrokenResourceError:
-                raise
-            except Exception as error:
-                code = next((c for kind, c in _CODES.items() if isinstance(error, kind)), _INTERNAL)
-                if not isinstance(error, ReplicadError | OSError):
-                    log.error("control method failed", method=name, exc_info=error)
-                reply = _error(call_id, code, describe(error))
-            async with self._sending:  # so that no notification is cut in two
-                nursery.cancel_scope.cancel()
-        return reply
+        self._call = call = Call(self._server.node, notify, self._server.reload)
+        self._wants_progress = wants_progress
+        self._called.fire()
+        try:
+            result = await method.run(call, arguments)
+        except trio.BrokenResourceError:
+            raise
+        except Exception as error:
+            code = next((c for kind, c in _CODES.items() if isinstance(error, kind)), _INTERNAL)
+            if not isinstance(error, ReplicadError | OSError):
+                log.error("control method failed", method=name, exc_info=error)
+            return _error(call_id, code, describe(error))
+        finally:
+            self._call = None
+        self._stop = name == "stop"
+        return {"jsonrpc": "2.0", "id": call_id, "result": result}
 
-    async def _watch(self, call: Call, wants_progress: bool) -> None:
-        """Report progress, and end the call if its caller has gone."""
-        reported = None
+    async def _watch(self) -> None:
+        """One task for all calls, so that a quick one costs nothing here."""
         try:
             while True:
-                await trio.sleep(0.1 if wants_progress else 1.0)
-                if wants_progress and reported != (reported := (call.done, call.total)):
-                    await call.notify("progress", {"done": call.done, "total": call.total})
-                async with self._sending:
-                    # Fails once the other end is closed, but not when it has only stopped writing.
-                    await self._stream.socket.send(b"")
+                await self._called.until(lambda: self._call)
+                await trio.sleep(_PROGRESS_EVERY)
+                if self._call:
+                    await self._attend(self._call, self._wants_progress)
         finally:
-            call.abandoned = True
+            if self._call:
+                self._call.abandoned = True
+
+    async def _attend(self, call: Call, wants_progress: bool) -> None:
+        """Report a long call's progress, and end the call if its caller has gone."""
+        reported = None
+        while self._call is call:
+            if wants_progress and reported != (reported := (call.done, call.total)):
+                await call.notify("progress", {"done": call.done, "total": call.total})
+            async with self._sending:
+                # Fails once the other end is closed, but not when it has only stopped writing.
+                await self._stream.socket.send(b"")
+            with trio.move_on_after(_PROGRESS_EVERY if wants_progress else _LOOK_EVERY):
+                await self._called.until(lambda: self._call is not call)
 
     async def _send(self, message: object) -> None:
         async with self._sending:

@@ -50,7 +50,8 @@ class Feeds:
         self._on_change = on_change
         self._by_name: dict[str, Replica | Shut] = {}  # case-folded, as some file systems are
         self._names: dict[str, str] = {}
-        self._checkers = trio.Semaphore(usable_cores() + 1)
+        # More would only fight for the interpreter, with each other and with live entries.
+        self._checkers = trio.Semaphore(max(1, usable_cores() // 2))
         self._nursery: trio.Nursery
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:

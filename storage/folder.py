@@ -37,6 +37,7 @@ class DataFolder:
     def __init__(self, root: Path, disk: Disk) -> None:
         self.root = root
         self.disk = disk
+        self._feeds, self._state = root / "feeds", root / "state"
         self._reserve = self.state("reserve")
         self.keyring = Keyring(disk, root / "keys")
         self.indexes = Indexes(root / "index")
@@ -58,10 +59,10 @@ class DataFolder:
         self._run.restored |= self._run.shared and self._run.lock != self._lock_mark()
 
     def feed(self, name: str) -> Path:
-        return self.root / "feeds" / name
+        return self._feeds / name
 
     def state(self, *names: str) -> Path:
-        return self.root.joinpath("state", *names)
+        return self._state.joinpath(*names)
 
     def private(self, link: str) -> Path:
         return self.state("private", sha256(link.encode()).hexdigest()[:32])

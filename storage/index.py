@@ -7,10 +7,12 @@ import threading
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from ..protocol.errors import Damaged
 
 _SLOTS = "CREATE TABLE slots (slot INTEGER PRIMARY KEY AUTOINCREMENT, folder TEXT UNIQUE);"
+_SMALL_CACHE_KIB = 4096
 _CORRUPT = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
@@ -30,6 +32,7 @@ class Index:
         self._path = path
         self._schema = schema
         self._lock = threading.RLock()
+        self._shrunk = False
         self._discard_mark = path.with_suffix(".damaged")
         with self._plain_errors():
             self._db = self._reuse() or self._start_empty()
@@ -45,16 +48,25 @@ class Index:
             with self._db:
                 yield self._db
 
+    def query(self, sql: str, *values: object) -> list[Any]:
+        """One statement, which is atomic by itself."""
+        with self._lock, self._plain_errors():
+            return self._db.execute(sql, values).fetchall()
+
+    def shrink_cache(self) -> None:
+        """For rows that are mostly added at the end: the usual cache would fill with dead pages."""
+        if not self._shrunk:
+            self.query(f"PRAGMA cache_size = -{_SMALL_CACHE_KIB}")
+            self._shrunk = True
+
     def slot(self, folder: Path) -> int:
         """The number that marks the rows of the feed in `folder`."""
-        with self.transaction() as db:
-            key = (folder.name,)
-            row = db.execute("SELECT slot FROM slots WHERE folder = ?", key).fetchone()
-            row = (
-                row
-                or db.execute("INSERT INTO slots VALUES (NULL, ?) RETURNING slot", key).fetchone()
+        with self._lock:
+            rows = self.query("SELECT slot FROM slots WHERE folder = ?", folder.name)
+            rows = rows or self.query(
+                "INSERT INTO slots VALUES (NULL, ?) RETURNING slot", folder.name
             )
-            return int(row[0])
+        return int(rows[0][0])
 
     def forget(self, folder: Path) -> None:
         """Delete the rows of the feed in `folder`, durably: they must not outlive its files."""

@@ -112,7 +112,8 @@ class Journal:
 
     def _read_mark(self) -> int | None:
         try:
-            content = self._mark.path.read_bytes()
+            with open(self._mark.path, "rb", buffering=0) as mark:
+                content = mark.read()
         except FileNotFoundError:
             return None
         size = int.from_bytes(content[:8])

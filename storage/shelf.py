@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import count
@@ -106,7 +107,7 @@ class Shelf:
         try:
             if keys.secret or keys.origin:
                 self.folder.keyring.save(keys)
-            opened = self._open(keys.name, record, keys)
+            opened = self._open(keys.name, record, keys, _is_empty(self.folder.feed(keys.name)))
             self.save(keys.name, record)
         except BaseException:
             self.delete(keys.name, replace(record, discard=True))
@@ -132,9 +133,10 @@ class Shelf:
             self.folder.disk.make_folder(path)
             self.folder.disk.make_folder(wreck.parent)
             self.folder.disk.rename(path, wreck)
-        if not wreck and keys.secret and _is_empty(path):
+        is_empty = _is_empty(path)
+        if is_empty and keys.secret and not wreck:
             self.save(name, record := replace(record, recovering=True))
-        opened = self._open(name, record, keys)
+        opened = self._open(name, record, keys, is_empty)
         if wreck:
             opened.feed.salvage(wreck, progress)
             claimed = opened.link.kind.claimed_length(wreck) if keys.secret else 0
@@ -212,9 +214,9 @@ class Shelf:
     def _forget(self, name: str, record: Record) -> None:
         Link.parse(record.link).kind.forget(self.folder.feed(name), self.folder.indexes)
 
-    def _open(self, name: str, record: Record, keys: FeedKeys) -> Opened:
+    def _open(self, name: str, record: Record, keys: FeedKeys, is_empty: bool) -> Opened:
         link, path = Link.parse(record.link), self.folder.feed(name)
-        if _is_empty(path):
+        if is_empty:
             self._forget(name, record)
             self.folder.disk.make_folder(path)
         context = Context(
@@ -247,4 +249,8 @@ class Shelf:
 
 
 def _is_empty(folder: Path) -> bool:
-    return not folder.is_dir() or next(folder.iterdir(), None) is None
+    try:
+        with os.scandir(folder) as names:
+            return next(names, None) is None
+    except (FileNotFoundError, NotADirectoryError):
+        return True

@@ -20,7 +20,8 @@ def save(disk: Disk, path: Path, value: object) -> None:
 
 def load(path: Path, shape: type[T]) -> T | None:
     try:
-        return msgspec.json.decode(decode_text(path.read_bytes()), type=shape)
+        with open(path, "rb", buffering=0) as file:
+            return msgspec.json.decode(decode_text(file.read()), type=shape)
     except FileNotFoundError:
         return None
     except (msgspec.DecodeError, Invalid, RecursionError) as error:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from ..errors import Invalid
 from ..fields import split
@@ -42,6 +42,7 @@ def check_length(length: int) -> None:
         raise Invalid(f"a length of {length:,} blocks is over the limit of {MAX_LENGTH:,}")
 
 
+@lru_cache(256)  # one head comes in an offer, in each part, and in each read from disk
 def check_head(key: PublicKey, length: int, roots: tuple[bytes, ...], signature: bytes) -> Head:
     check_length(length)
     if len(roots) != length.bit_count():

@@ -31,7 +31,6 @@ CREATE TABLE credentials (
 """
 PAGE = 2048
 _VARIABLES = 500
-_CACHE_KIB = 4096
 _LIKELY_PARENTS = 16  # of the newest heads
 _NAMED_AT_ONCE = 32_768
 
@@ -48,19 +47,13 @@ class Totals(NamedTuple):
     """The lowest clock of an entry that lacks a parent."""
 
 
-def shrink_cache(index: Index) -> None:
-    """Rows are mostly added at the end, so the usual cache would fill with pages never read."""
-    with index.transaction() as db:
-        db.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
-
-
 class Catalog:
     def __init__(self, index: Index, folder: Path) -> None:
         self._index = index
         self._folder = folder
         self._feed = index.slot(folder)
         self.transaction = index.transaction
-        shrink_cache(index)
+        index.shrink_cache()
 
     def forget(self) -> None:
         self._index.forget(self._folder)
@@ -240,8 +233,7 @@ class Catalog:
         return filled, None if lowest is None else clock_in(lowest)
 
     def _query(self, sql: str, *values: object) -> list[Any]:
-        with self.transaction() as db:
-            return db.execute(sql, (self._feed, *values)).fetchall()
+        return self._index.query(sql, self._feed, *values)
 
     def _column(self, sql: str, *values: object) -> list[Any]:
         return [row[0] for row in self._query(sql, *values)]

@@ -301,9 +301,8 @@ class Log:
             verifier = Verifier(manifest, check_signatures)
             tail = Tail(self._journal, self._catalog, verifier, self.layout.may_dangle)
             totals = tail.index(totals, start, self.context.unclean)
-        with self._catalog.transaction():
-            credentials = Credentials(self._catalog.credentials())
-            holdings = replace(self.holdings, manifest=manifest, credentials=credentials)
-            holdings = self._summed_up(holdings, totals)
+        credentials = Credentials(self._catalog.credentials())
+        holdings = replace(self.holdings, manifest=manifest, credentials=credentials)
+        holdings = self._summed_up(holdings, totals)
         self._verifier = Verifier(manifest, self.context.check_signatures)
         self.holdings, self.is_focused, self._is_indexed = holdings, False, True

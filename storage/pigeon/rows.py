@@ -145,6 +145,4 @@ class Rows:
         return self._slot
 
     def _run(self, select: str, more: str = "", *values: object) -> list[Any]:
-        feed = self._feed
-        with self.transaction() as db:
-            return db.execute(f"{select} WHERE feed = ? {more}", (feed, *values)).fetchall()
+        return self._index.query(f"{select} WHERE feed = ? {more}", self._feed, *values)

@@ -17,7 +17,6 @@ from ...protocol.pippin.apply import compose
 from ...protocol.pippin.payload import NOTHING, Charter, read_charter, to_payloads
 from ...protocol.ranges import Ranges
 from ..feed import Absorbed, Context, Entry, Progress, Report, Source, Want
-from ..ipfs_log import catalog
 from ..ipfs_log.feed import LogFeed
 from ..ipfs_log.fetching import Checked
 from ..ipfs_log.reading import Record
@@ -51,7 +50,7 @@ class PippinFeed(LogFeed):
         self._context = context
         self._index = context.indexes.get(INDEX, SCHEMA)
         self._slot = self._index.slot(context.folder)
-        catalog.shrink_cache(self._index)
+        self._index.shrink_cache()
         self._charter: Charter | None = None
         self._mirror: Mirror | None = None
         self._indexed_to: int | None = None
