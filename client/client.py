@@ -4,7 +4,7 @@ import os
 from binascii import a2b_base64
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from .rpc import OnProgress, Rpc
 
@@ -174,6 +174,10 @@ class Client(Rpc):
 
 
 def batches(values: Iterable[bytes | str]) -> Iterator[list[bytes]]:
+    is_short = isinstance(values, list) and len(values) <= _BATCH_ENTRIES
+    if is_short and set(map(type, values)) == {bytes} and sum(map(len, values)) <= _BATCH_BYTES:
+        yield cast(list[bytes], values)
+        return
     batch: list[bytes] = []
     size = 0
     for value in values:

@@ -116,14 +116,18 @@ class Rpc:
 
 
 def _encode(method: str, params: Mapping[str, Any]) -> bytes:
-    pieces = [b'{"jsonrpc":"2.0","id":1,"method":%b,"params":{' % json.dumps(method).encode()]
-    for n, (name, value) in enumerate(item for item in params.items() if item[1] is not None):
-        pieces.append(b"%b%b:" % (b"," if n else b"", json.dumps(name).encode()))
-        if isinstance(value, bytes):  # base64 needs no escaping, and megabytes are slow to scan
-            pieces += b'"', b2a_base64(value, newline=False), b'"'
-        else:
-            pieces.append(json.dumps(value).encode())
-    return b"".join([*pieces, b"}}\n"])
+    given = {name: value for name, value in params.items() if value is not None}
+    call: dict[str, Any] = {"jsonrpc": "2.0", "id": 1, "method": method, "params": given}
+    raw = b""
+    if isinstance(given.get("base64"), bytes):
+        call["bytes"] = len(raw := given.pop("base64"))
+    return b"%b\n%b" % (json.dumps(call, default=_base64).encode(), raw)
+
+
+def _base64(value: object) -> str:
+    if not isinstance(value, bytes):
+        raise TypeError(f"a value of type {type(value).__name__} can't be sent")
+    return b2a_base64(value, newline=False).decode()
 
 
 def _close(connection: tuple[socket.socket, BinaryIO]) -> None:

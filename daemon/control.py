@@ -164,12 +164,28 @@ class _Conversation:
         del line[end + 1 :]
         return line or None
 
+    async def _read_raw(self, size: object) -> bytes:
+        """The bytes that follow a call in place of its `base64`."""
+        if type(size) is not int or not 0 <= size <= MAX_MESSAGE:
+            raise Invalid(f'"bytes" is a count, up to the limit of {MAX_MESSAGE // MIB} MiB')
+        while len(self._buffer) < size:
+            if not (data := await self._stream.receive_some(MIB // 2)):
+                raise Invalid(f"only {len(self._buffer):,} of {size:,} bytes followed the call")
+            self._buffer += data
+        raw, self._buffer = bytes(memoryview(self._buffer)[:size]), self._buffer[size:]
+        return raw
+
     async def _answer_line(self, line: bytearray) -> Json | list[Json] | None:
         try:
             message = _decode(line)
         except (ValueError, RecursionError) as error:
             return _error(None, _PARSE_ERROR, f"the line is not JSON: {error}")
         line.clear()
+        if isinstance(message, dict) and "bytes" in message:
+            raw = await self._read_raw(message["bytes"])
+            if isinstance(params := message.get("params"), dict):
+                params["base64"] = raw
+            del raw
         if not isinstance(message, list):
             return await self._answer(message)
         if not 0 < len(message) <= _MAX_BATCH:

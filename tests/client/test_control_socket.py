@@ -52,6 +52,18 @@ def test_plain_json_rpc(cluster):
     assert (batch[0]["result"]["state"], batch[1]["error"]["code"]) == ("synced", -32601)
 
 
+def test_raw_bytes_stand_in_for_base64(cluster):
+    a = cluster.node("a")
+    a.client.create("f")
+    append = call(1, "append", feed="f", sizes=[2, 3])
+    first, second = exchange(a, append | {"bytes": 5}, b"\n\xff{}\r", call(2, "status"))
+    assert (first["result"], second["id"]) == ({"length": 2}, 2)
+    for size, cause in ((6, "only 5 of 6 bytes"), (-1, "a count"), ("5", "a count"), (2**30, "16")):
+        [reply] = exchange(a, append | {"bytes": size}, b"12345")
+        assert cause in reply["error"]["message"]
+    assert a.cat("f") == [b"\n\xff", b"{}\r"]
+
+
 def test_bad_messages_get_their_codes_and_the_connection_goes_on(cluster):
     a = cluster.node("a")
     replies = exchange(
