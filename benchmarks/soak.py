@@ -47,6 +47,7 @@ def soak(cluster, seconds, rng):
         link = first.client.create(kind, kind, [other.id for other in others])["link"]
         for node in nodes:
             node.client.follow(link, kind)
+        for node in nodes:
             node.wait(kind)
 
     written, total, periods = {kind: [] for kind in KINDS}, 0, []
