@@ -52,6 +52,8 @@ class Feeds:
         self._names: dict[str, str] = {}
         # More would only fight for the interpreter, with each other and with live entries.
         self._checkers = trio.Semaphore(max(1, usable_cores() // 2))
+        self._freeing = 0
+        self._reserve_lock = trio.Lock()
         self._nursery: trio.Nursery
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
@@ -148,12 +150,17 @@ class Feeds:
     @contextlib.asynccontextmanager
     async def freeing_space(self) -> AsyncIterator[None]:
         """For work that must write a little before it can free anything."""
-        await self._run_blocking(self.shelf.folder.spend_reserve)
+        self._freeing += 1
         try:
+            async with self._reserve_lock:
+                await self._run_blocking(self.shelf.folder.spend_reserve)
             yield
         finally:
+            self._freeing -= 1
             with trio.CancelScope(shield=True):
-                await self._run_blocking(self.shelf.folder.keep_reserve)
+                async with self._reserve_lock:
+                    if not self._freeing:
+                        await self._run_blocking(self.shelf.folder.keep_reserve)
 
     async def unfollow(self, feed: Replica | Shut, *, delete: bool) -> None:
         with trio.CancelScope(shield=True):

@@ -38,15 +38,17 @@ class Disk:
         self._pool_size = 256 if allowed < 0 else min(256, allowed // 4)
         self._pool: OrderedDict[Path, _Descriptor] = OrderedDict()
         self._pool_lock = threading.Lock()
+        self._folder_lock = threading.RLock()
 
     def file(self, path: Path) -> "File":
         return File(self, path)
 
     def make_folder(self, path: Path, mode: int = 0o777) -> None:
-        if not path.is_dir():
-            self.make_folder(path.parent)
-            self._mkdir(path, mode)
-            self.sync_folder(path.parent)
+        with self._folder_lock:  # feeds share some, and none may use one before it is durable
+            if not path.is_dir():
+                self.make_folder(path.parent)
+                self._mkdir(path, mode)
+                self.sync_folder(path.parent)
 
     def write_file(self, path: Path, content: bytes | Iterable[Buffer], mode: int = 0o666) -> None:
         """Create or replace a file, all or nothing."""

@@ -3,11 +3,13 @@
 import json
 import resource
 import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
-from replicad.client import CallError
+from replicad.client import CallError, Client
 from support import all_kinds
 from support.all_kinds import KINDS, SINGLE_WRITER, assert_holds, read
 from support.daemons import eventually
@@ -248,3 +250,22 @@ def test_a_changed_key_signs_nothing_and_a_backup_mends_it(cluster, tmp_path):
     a.stop()
     a.run("keys", "restore", tmp_path / "keys")
     assert a.start().client.append("f", ["two"], force=True) == {"length": 2}
+
+
+def test_feeds_that_share_state_files_can_be_worked_on_at_once(cluster):
+    a = cluster.node("a")
+    names = [a.client.create(f"f{n}")["name"] for n in range(8)]
+    together = threading.Barrier(len(names))
+
+    def work(name):
+        with Client(a.client.path) as client:
+            together.wait()
+            mark = {"source": "log", "previous": {}, "position": "1"}
+            client.call("append", feed=name, values=["x"] * 20, mark=mark)
+            for n in range(10):
+                client.call("clear", feed=name, range=f"{n}:{n + 1}", force=True)
+
+    with ThreadPoolExecutor(len(names)) as threads:
+        list(threads.map(work, names))
+    assert [feed["have"] for feed in a.client.status()["feeds"]] == [10] * len(names)
+    assert (a.data / "state" / "reserve").exists()
