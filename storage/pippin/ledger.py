@@ -212,7 +212,14 @@ class Ledger:
 
     # Entries
 
+    def place_of(self, cid: bytes) -> Place | None:
+        """Of the commit that this entry completed, if it applied."""
+        query = "SELECT strand, step FROM states WHERE feed = ? AND name = ? AND strand NOT NULL"
+        row = self._ask(query, cid).fetchone()
+        return Place(*row) if row else None
+
     def entry(self, cid: bytes) -> bytes | None:
+        """What is noted of any other entry."""
         row = self._ask("SELECT body FROM entries WHERE feed = ? AND cid = ?", cid).fetchone()
         return bytes(row[0]) if row else None
 

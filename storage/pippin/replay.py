@@ -51,6 +51,8 @@ def replay(history: History, entry: Record) -> None:
     try:
         if piece := parse_payload(entry.payload):
             trace = _take(history, entry, piece, before, parents)
+            if trace is None:
+                return
     except Invalid as error:
         ledger.skip(entry.cid, entry.writer, str(error))
         history.summary.skipped += 1
@@ -60,7 +62,8 @@ def replay(history: History, entry: Record) -> None:
 
 def _take(
     history: History, entry: Record, piece: Piece, before: list[_Trace], parents: list[State]
-) -> _Trace:
+) -> _Trace | None:
+    """None once a commit has applied: the row of its state then serves as the trace."""
     data = memoryview(entry.payload)[piece.start :]
     span = (entry.end - len(data), len(data))
     last = _continued(entry, piece, before) if piece.number else None
@@ -82,11 +85,13 @@ def _take(
     if len(pieces) > 1:
         data = memoryview(b"".join(reversed(pieces)))
         pieces.clear()
-    state = history.add(parse_commit(data), parents, entry.cid, entry.writer, spans[::-1])
-    return _Trace(_places([state]))
+    history.add(parse_commit(data), parents, entry.cid, entry.writer, spans[::-1])
+    return None
 
 
 def _trace(history: History, cid: bytes, child: Record) -> _Trace:
+    if place := history.ledger.place_of(cid):
+        return _Trace([place])
     if (body := history.ledger.entry(cid)) is None:
         raise history.damaged(child.end, "the entry that ends here comes before its parent")
     return _decode_trace(body)

@@ -47,7 +47,7 @@ def verify_folder(folder: Path, check_signatures: SignatureChecker, progress: Pr
     with scratch_history(read_charter(manifest.extra), path) as history:
         try:
             for record in _records(path):
-                if history.ledger.entry(record.cid) is None:
+                if not (history.ledger.place_of(record.cid) or history.ledger.entry(record.cid)):
                     replay(history, record)
         except Damaged as error:
             report.errors.append(str(error))
