@@ -248,7 +248,7 @@ SECTIONS = ["rivals", "signatures", "scale", "distance", "latency", "overhead"]
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
-    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--chart", type=Path, help="write the ratios here as an SVG")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
