@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -41,10 +42,14 @@ class Rival:
         """Yields a function that clones the feed in `folder` once."""
 
         def clone():
-            done = self._run("clone", copy := f"{folder}-copy", found["key"], found["port"])
-            assert done["digest"] == data.digest, f"{self.name} cloned other bytes"
-            shutil.rmtree(copy)
-            return Timing(done["seconds"], done["peak"])
+            for _ in range(3):
+                done = self._run("clone", copy := f"{folder}-copy", found["key"], found["port"])
+                shutil.rmtree(copy)
+                if done:
+                    assert done["digest"] == data.digest, f"{self.name} cloned other bytes"
+                    return Timing(done["seconds"], done["peak"])
+                print(f"{self.name} ended before its clone did; trying again", file=sys.stderr)
+            raise RuntimeError(f"{self.name} can't finish a clone")
 
         with self._start("serve", folder) as server:
             try:
@@ -62,9 +67,10 @@ class Rival:
     def _run(self, *args):
         with self._start(*args) as process:
             try:
-                return json.loads(process.communicate(timeout=900)[0])
+                output = process.communicate(timeout=900)[0]
             finally:
                 process.kill()
+        return json.loads(output) if output else None
 
 
 HYPERCORE = Rival("hypercore 11.39.5", "hypercore.js", {"inflightRange": [256, 512]})

@@ -48,7 +48,7 @@ def _rate(check, busy):
 
 def rates():
     """Each way's name, and its best of three rates alone and beside a busy thread."""
-    sys.setswitchinterval(0.0005)  # as in the daemon
+    sys.setswitchinterval(0.0001)  # as in the daemon
     with contextlib.closing(SignaturePool()) as pool:
         for name, check in (
             ("libsodium, threads", _in_threads(_with_libsodium)),

@@ -51,7 +51,7 @@ class Feeds:
         self._by_name: dict[str, Replica | Shut] = {}  # case-folded, as some file systems are
         self._names: dict[str, str] = {}
         # More would only fight for the interpreter, with each other and with live entries.
-        self._checkers = trio.Semaphore(max(1, usable_cores() // 2))
+        self._checkers = trio.Semaphore(min(usable_cores(), 4))
         self._freeing = 0
         self._reserve_lock = trio.Lock()
         self._nursery: trio.Nursery

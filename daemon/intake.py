@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 log = structlog.get_logger()
 
-_CHECKED_AHEAD = 4
+_CHECKED_AHEAD = 6
 _SMALL = 32 * KIB  # checked in the same thread hop as it is stored
 
 

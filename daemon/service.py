@@ -44,7 +44,7 @@ def run_daemon(path: Path) -> None:
 def _tune_runtime() -> None:
     # A live entry takes the interpreter dozens of times on its way, and by default waits 5 ms
     # for it each time that a clone's thread is hashing.
-    sys.setswitchinterval(0.0005)
+    sys.setswitchinterval(0.0001)
     gc.freeze()  # or each full collection would walk all that was imported
     gc.set_threshold(20_000)  # batches make many short-lived objects, and no cycles
     # glibc would give each thread a heap of its own, and fault in every megabyte buffer anew.

@@ -5,7 +5,8 @@ import errno
 import sqlite3
 import threading
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..protocol.errors import Damaged
 
 _SLOTS = "CREATE TABLE slots (slot INTEGER PRIMARY KEY AUTOINCREMENT, folder TEXT UNIQUE);"
 _SMALL_CACHE_KIB = 4096
+_ROWS_AT_ONCE = 256
 _CORRUPT = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
@@ -145,6 +147,21 @@ class Index:
             if code in (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
                 raise OSError(errno.EIO, str(error), str(self._path)) from error
             raise
+
+
+def insert(db: sqlite3.Connection, statement: str, rows: Iterable[Sequence[object]]) -> None:
+    """`statement` ends in VALUES.
+
+    `executemany` gives up the interpreter for each row, and beside a busy thread must then wait.
+    """
+    rest = iter(rows)
+    while some := list(islice(rest, _ROWS_AT_ONCE)):
+        one = f"({','.join('?' * len(some[0]))})"
+        # Sizes are powers of two, so that few statements need to be prepared.
+        while some:
+            count = 1 << len(some).bit_length() - 1
+            db.execute(f"{statement} {','.join([one] * count)}", list(chain(*some[:count])))
+            del some[:count]
 
 
 class Indexes:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from hashlib import sha256
 from typing import Literal, NamedTuple
 
@@ -52,6 +53,7 @@ _SPELLINGS = {
     False: _Spelling(("USER.", ""), ("TEXT.", ""), ("", "")),
     True: _Spelling(("@", ".ed25519"), ("%", ".sha256"), ("", ".sig.ed25519")),
 }
+_decode_author = lru_cache(64)(names.decode)
 _GRAMMARS = {sigils: spelling.grammar() for sigils, spelling in _SPELLINGS.items()}
 
 
@@ -121,7 +123,7 @@ def parse(text: bytes) -> Message:
         depth,
         MessageId(sha256(text).digest()),
         text,
-        PublicKey(names.decode(author)),
+        PublicKey(_decode_author(author)),
         MessageId(names.decode(near)) if near else None,
         MessageId(names.decode(far)) if far else None,
         far_depth,

@@ -1,5 +1,8 @@
 """A hypercore feed as the sync engine sees it."""
 
+import contextlib
+import os
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
@@ -10,7 +13,7 @@ from ...protocol.hypercore import flat, messages
 from ...protocol.hypercore.messages import Offer
 from ...protocol.hypercore.verifier import Proven, extend, verify
 from ...protocol.keys import PublicKey
-from ...protocol.limits import MIB
+from ...protocol.limits import KIB, MIB
 from ...protocol.ranges import EVERYTHING, NOTHING, Ranges
 from ..feed import Absorbed, Asker, Claim, Context, Entry, Feed, Progress, Report, Source, Want
 from .audit import audit, name_blocks
@@ -21,6 +24,9 @@ from .writer import MAX_BATCH, Writer
 
 _REQUEST_BYTES = 8 * MIB
 _REQUEST_RUNS = 256
+_BULK = 64 * KIB
+# Hashing on every core makes a clone no faster, and live entries of other feeds much slower.
+_HASHERS = threading.Semaphore(max(1, (os.cpu_count() or 1) // 2))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +111,8 @@ class Hypercore(Feed[Offer, Proven]):
         run = messages.decode_run(part)
         if not want.claim.ranges.covers(run.start, run.stop):
             raise Invalid(f"blocks {run.start}:{run.stop} were not asked for")
-        return verify(self._key, run)
+        with _HASHERS if len(part) > _BULK else contextlib.nullcontext():
+            return verify(self._key, run)
 
     def store(self, want: Want, parts: Sequence[Proven]) -> bool:
         return self._writer.commit(parts)

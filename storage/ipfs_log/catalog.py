@@ -9,7 +9,7 @@ from ...protocol.ipfs_log.graph import LAST_KEY, MayDangle, Placement, clock_in,
 from ...protocol.ipfs_log.summary import Tally
 from ...protocol.ipfs_log.verifier import Credential, Verified
 from ...protocol.ranges import NOTHING, Ranges
-from ..index import Index
+from ..index import Index, insert
 
 # A key is a clock and a CID. `names` gives the key by a CID's last 6 bytes. Its rows land all over
 # the table, which would slow a long clone, so it is filled only when needed, as far as `named`.
@@ -158,8 +158,9 @@ class Catalog:
         feed, placed = self._feed, placement.placed
         parents = {parent for entry in placed.values() for parent in entry.parents}
         with self.transaction() as db:
-            db.executemany(
-                "INSERT INTO entries VALUES (?, ?, ?, ?)",
+            insert(
+                db,
+                "INSERT INTO entries VALUES",
                 [(feed, key, offsets[e.cid], len(e.block)) for key, e in placed.items()],
             )
             if last := self._last_named():

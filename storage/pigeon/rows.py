@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ...protocol.pigeon.names import BlobId, MessageId
 from ...protocol.ranges import NOTHING, Ranges
-from ..index import Index, Indexes
+from ..index import Index, Indexes, insert
 
 _SCHEMA = """
 CREATE TABLE layouts (
@@ -79,7 +79,7 @@ class Rows:
     def save(self, layout: Layout, places: Iterable[Place] = ()) -> None:
         feed = self._feed
         with self.transaction() as db:
-            db.executemany(f"REPLACE INTO messages VALUES ({feed}, ?, ?, ?, ?)", places)
+            insert(db, "REPLACE INTO messages VALUES", ((feed, *place) for place in places))
             db.execute(
                 "REPLACE INTO layouts VALUES (?, ?, ?, ?, ?, ?, ?)",
                 (feed, json.dumps(layout.held.edges), *layout[1:]),

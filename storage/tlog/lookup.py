@@ -8,7 +8,7 @@ from ...protocol.ranges import NOTHING, Ranges
 from ...protocol.tlog.items import Reader, leaf_checksum, u64
 from ...protocol.tlog.state import State
 from ...protocol.tlog.verifier import Run
-from ..index import Index, Indexes
+from ..index import Index, Indexes, insert
 from .files import Files, batches
 
 _SCHEMA = """
@@ -93,9 +93,9 @@ class Lookup:
         self._rows, self._gathered = [], NOTHING
         if gathered:
             covered = self._load() | gathered
-            insert = f"INSERT OR IGNORE INTO leaves VALUES ({self._slot}, ?, ?)"
+            values = ((self._slot, *divmod(row, 1 << 32)) for row in rows)
             with index_in(self._indexes).transaction() as db:
-                db.executemany(insert, (divmod(row, 1 << 32) for row in rows))
+                insert(db, "INSERT OR IGNORE INTO leaves VALUES", values)
                 self._note(state, covered)
             self._covered = covered
 
