@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import os
 import platform
 import shutil
 import statistics
@@ -38,6 +39,12 @@ def peak(timings):
     return max(timing.peak for timing in timings)
 
 
+def settled(measure):
+    """So that neither side pays for flushing what the other wrote or deleted."""
+    os.sync()
+    return measure()
+
+
 def verdict(holds):
     return "met" if holds else "NOT MET"
 
@@ -60,7 +67,7 @@ class Bench:
 
     def compare(self, title, data, ours, rival, theirs, required, aim, limit):
         """In turn, so that noise falls on both alike."""
-        mine, other = zip(*((ours(), theirs()) for _ in self.runs), strict=True)
+        mine, other = zip(*((settled(ours), settled(theirs)) for _ in self.runs), strict=True)
         ratio = median(other) / median(mine)
         share = data.count / median(mine) / statistics.median(limit(data) for _ in range(3))
         row(
