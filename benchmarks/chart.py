@@ -12,8 +12,8 @@ def draw(rows):
         top, scale = 14 + n * _ROW, _BARS / max(ours, theirs)
         shapes.append(f'<text x="12" y="{top + 23}" font-weight="600">{escape(title)}</text>')
         for y, rate, colour, label in (
-            (top, ours, "#1f6feb", f"replicad {our_text} ({ours / theirs:.1f}×)"),
-            (top + 20, theirs, "#8c959f", f"{rival} {their_text}"),
+            (top, ours, "#1f6feb", f"replicad: {our_text} ({ours / theirs:.1f}×)"),
+            (top + 20, theirs, "#8c959f", f"{rival}: {their_text}"),
         ):
             width = rate * scale
             shapes += [
