@@ -11,7 +11,7 @@ from functools import cache, partial
 from pathlib import Path
 
 from benchmarks import chart, responsiveness, rivals, signatures, work
-from replicad.daemon.signature_pool import usable_cores
+from replicad.storage.cores import usable_cores
 from support.daemons import Cluster
 
 SMALL, LARGE, MESSAGE = 256, 65536, 100

@@ -8,8 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 from nacl.bindings import crypto_sign_open
 
-from replicad.daemon.signature_pool import SignaturePool, usable_cores
+from replicad.daemon.signature_pool import SignaturePool
 from replicad.protocol.keys import first_bad_signature
+from replicad.storage.cores import usable_cores
 from support.feeds import key_of
 
 KEY, MESSAGE = key_of("bench"), bytes(300)

@@ -13,6 +13,7 @@ import trio
 from msgspec.structs import replace
 
 from ..protocol.errors import Damaged, Refused
+from ..storage.cores import usable_cores
 from ..storage.feed import Progress
 from ..storage.keyring import FeedKeys
 from ..storage.links import Link, free_name
@@ -20,7 +21,6 @@ from ..storage.shelf import Opened, Record, Shelf
 from .environment import RunBlocking
 from .problems import describe
 from .replica import Replica
-from .signature_pool import usable_cores
 
 log = structlog.get_logger()
 

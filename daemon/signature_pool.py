@@ -2,7 +2,6 @@
 
 import contextlib
 import marshal
-import os
 import queue
 import subprocess
 import sys
@@ -12,15 +11,12 @@ from pathlib import Path
 import ed25519_zebra
 
 from ..protocol.keys import Signed, first_bad_signature, is_key
+from ..storage.cores import usable_cores
 
 _WORTH_SENDING = 32
 _MAX_WORKERS = 8
 _PROGRAM = Path(__file__).with_name("signature_worker.py")
 _LIBRARIES = Path(ed25519_zebra.__file__).parents[1]
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class _Worker:

@@ -1,7 +1,6 @@
 """A hypercore feed as the sync engine sees it."""
 
 import contextlib
-import os
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from ...protocol.hypercore.verifier import Proven, extend, verify
 from ...protocol.keys import PublicKey
 from ...protocol.limits import KIB, MIB
 from ...protocol.ranges import EVERYTHING, NOTHING, Ranges
+from ..cores import usable_cores
 from ..feed import Absorbed, Asker, Claim, Context, Entry, Feed, Progress, Report, Source, Want
 from .audit import audit, name_blocks
 from .checksums import Checksums, checksums_path
@@ -26,7 +26,7 @@ _REQUEST_BYTES = 8 * MIB
 _REQUEST_RUNS = 256
 _BULK = 64 * KIB
 # Hashing on every core makes a clone no faster, and live entries of other feeds much slower.
-_HASHERS = threading.Semaphore(max(1, (os.cpu_count() or 1) // 2))
+_HASHERS = threading.Semaphore(max(1, usable_cores() // 2))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -164,12 +164,14 @@ class Catalog:
                 [(feed, key, offsets[e.cid], len(e.block)) for key, e in placed.items()],
             )
             if last := self._last_named():
-                db.executemany(
-                    "INSERT INTO names VALUES (?, ?, ?)",
+                insert(
+                    db,
+                    "INSERT INTO names VALUES",
                     [(feed, key[-6:], key) for key in placed if key < last],
                 )
-            db.executemany(
-                "INSERT OR IGNORE INTO merges VALUES (?, ?, ?)",
+            insert(
+                db,
+                "INSERT OR IGNORE INTO merges VALUES",
                 [
                     (feed, parent, key)
                     for key, entry in placed.items()
@@ -223,9 +225,7 @@ class Catalog:
         """Gives the new entries that were waited for, and the new `Totals.gap`."""
         feed = self._feed
         with self.transaction() as db:
-            db.executemany(
-                "INSERT INTO gaps VALUES (?, ?, ?)", [(feed, *g) for g in placement.gaps]
-            )
+            insert(db, "INSERT INTO gaps VALUES", [(feed, *g) for g in placement.gaps])
             filled = {gap[0] for gap in self.gaps_filled_by(key[8:] for key in placement.placed)}
             db.executemany(
                 "DELETE FROM gaps WHERE feed = ? AND parent = ?", [(feed, name) for name in filled]

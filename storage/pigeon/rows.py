@@ -136,7 +136,7 @@ class Rows:
     def add_missing(self, references: Iterable[tuple[BlobId, int]]) -> None:
         feed = self._feed
         with self.transaction() as db:
-            db.executemany(f"REPLACE INTO missing VALUES ({feed}, ?, ?)", references)
+            insert(db, "REPLACE INTO missing VALUES", ((feed, *row) for row in references))
 
     @property
     def _feed(self) -> int:

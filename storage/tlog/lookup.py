@@ -59,8 +59,7 @@ class Lookup:
             some = distinct[at : at + _KEYS_A_QUERY]
             marks = ",".join("?" * len(some))
             query = f"SELECT key, position FROM leaves WHERE feed = ? AND key IN ({marks})"
-            with index_in(self._indexes).transaction() as db:
-                rows = db.execute(query, (self._slot, *some)).fetchall()
+            rows = index_in(self._indexes).query(query, self._slot, *some)
             for key, position in sorted(rows):
                 if position in state.held:
                     found[key].append(position)
@@ -101,8 +100,7 @@ class Lookup:
 
     def _note(self, state: State, covered: Ranges) -> None:
         row = self._slot, state.size, state.root, u64(*covered.edges)
-        with index_in(self._indexes).transaction() as db:
-            db.execute("INSERT OR REPLACE INTO covered VALUES (?, ?, ?, ?)", row)
+        index_in(self._indexes).query("INSERT OR REPLACE INTO covered VALUES (?, ?, ?, ?)", *row)
 
     def _load(self) -> Ranges:
         if self._covered is None:
