@@ -2,8 +2,9 @@
 
 import contextlib
 import difflib
+import math
 import unicodedata
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -54,14 +55,15 @@ class Feeds:
         self._checkers = trio.Semaphore(min(usable_cores(), 4))
         self._freeing = 0
         self._reserve_lock = trio.Lock()
-        self._nursery: trio.Nursery
+        self._to_serve, self._unserved = trio.open_memory_channel[Replica](math.inf)
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
-        async with trio.open_nursery() as self._nursery:
-            for found in await self._run_blocking(lambda: list(self._open_all())):
-                self._enter(found)
-            task_status.started()
-            await trio.sleep_forever()
+        for found in await self._run_blocking(self._open_all):
+            self._enter(found)
+        task_status.started()
+        async with trio.open_nursery() as nursery:
+            async for replica in self._unserved:
+                nursery.start_soon(replica.serve)
 
     def all(self) -> list[Replica | Shut]:
         return [self._by_name[name] for name in sorted(self._by_name)]
@@ -188,15 +190,19 @@ class Feeds:
         self._enter(Shut(feed.name, record, "it is being reopened" if record.followed else None))
         return record
 
-    def _open_all(self) -> Iterator[Opened | Shut]:
+    def _open_all(self) -> list[Opened | Shut]:
+        shut, followed = [], []
         for name, record in self.shelf.survey():
             if not isinstance(record, Record):
                 log.error("feed not opened", feed=name, reason=(reason := describe(record)))
-                yield Shut(name, None, f"{reason}: follow its link again with --name {name}")
+                shut.append(Shut(name, None, f"{reason}: follow its link again with --name {name}"))
             elif record.followed:
-                yield self._open(name, record, lambda *_: None)
+                followed.append((name, record))
             else:
-                yield Shut(name, record)
+                shut.append(Shut(name, record))
+        # A kind at a time, so that its code stays in the processor's caches.
+        followed.sort(key=lambda feed: feed[1].link.partition(":")[0])
+        return [*shut, *(self._open(name, record, lambda *_: None) for name, record in followed)]
 
     def _open(self, name: str, record: Record, progress: Progress) -> Opened | Shut:
         try:
@@ -210,8 +216,8 @@ class Feeds:
     def _enter(self, found: Opened | Shut) -> Replica | Shut:
         feed: Replica | Shut
         if isinstance(found, Opened):
-            feed = Replica(found, self.shelf, self._run_blocking, self._checkers)
-            self._nursery.start_soon(feed.serve)
+            start = self._to_serve.send_nowait
+            feed = Replica(found, self.shelf, self._run_blocking, self._checkers, start)
             self._on_change(feed)
         else:
             feed = found

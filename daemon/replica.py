@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, TypeVar
 
 import structlog
@@ -31,8 +32,14 @@ _GIVE_UP_AFTER = 3.0
 
 class Replica:
     def __init__(
-        self, opened: Opened, shelf: Shelf, run_blocking: RunBlocking, checkers: trio.Semaphore
+        self,
+        opened: Opened,
+        shelf: Shelf,
+        run_blocking: RunBlocking,
+        checkers: trio.Semaphore,
+        start: Callable[["Replica"], None],
     ) -> None:
+        """`start` has `serve` run. A feed that no peer shares needs no tasks."""
         self.name = opened.name
         self.link = opened.link
         self.feed = opened.feed
@@ -41,12 +48,11 @@ class Replica:
         self.own_key = opened.own_key
         self.run_blocking = run_blocking
         self.checkers = checkers
-        self.marks = Marks(shelf.folder.disk, shelf.marks_path(self.name), self.feed)
-        self.quota = Quota(shelf.folder.feed(self.name), self.record.max_bytes)
+        self.marks = Marks(shelf.marks_file(self.name), self.feed)
+        self.quota = Quota(opened.folder, self.record.max_bytes)
         self.channels: list[Channel] = []
         self.changed = Signal()
         self.downloads = Downloads(self)
-        self.offer = self.feed.offer()
         self.heard = False
         """Whether any peer has offered this feed since it was opened."""
         self.safe_to_write = False
@@ -62,13 +68,23 @@ class Replica:
         self._locked_at = float("inf")
         self._chores = Signal()
         self._demands: list[Ranges] = []
-        self._tasks = trio.CancelScope()
+        self._start = start
+        self._tasks: trio.CancelScope | None = None
         self._apply_selection()
 
+    @cached_property
+    def offer(self) -> bytes:
+        """As of the last work done."""
+        return self.feed.offer()
+
+    def _need_tasks(self) -> None:
+        if not self._tasks and not self.closed:
+            self._tasks = trio.CancelScope()
+            self._start(self)
+
     async def serve(self) -> None:
+        assert self._tasks
         with self._tasks:
-            # A feed that no peer shares needs no tasks, and a thousand may be opening at once.
-            await self._chores.until(lambda: self.channels or self.damage != self.record.damage)
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self.downloads.run)
                 nursery.start_soon(self.downloads.intake.run)
@@ -78,7 +94,8 @@ class Replica:
     async def close(self) -> None:
         """Returns once nothing touches the feed's files any more."""
         self.closed = True
-        self._tasks.cancel()
+        if self._tasks:
+            self._tasks.cancel()
         self.changed.fire()
         with trio.CancelScope(shield=True):
             async with self._lock:
@@ -200,7 +217,7 @@ class Replica:
 
     def join(self, channel: Channel) -> None:
         self.channels.append(channel)
-        self._chores.fire()
+        self._need_tasks()
 
     def take_offer(self, channel: Channel, body: bytes) -> None:
         channel.take_offer(offer := self.feed.read_offer(body))
@@ -339,6 +356,7 @@ class Replica:
         else:
             advice = f"{error}: run `replicad verify {self.name} --repair`"
             self.damage = self._lasting_damage = advice if error else None
+        self._need_tasks()
         self._chores.fire()
         self._announce()
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NewType, Self
 
 from ed25519_zebra import ed_verify
@@ -25,19 +25,22 @@ SignatureChecker = Callable[[Sequence[Signed]], int | None]
 
 @dataclass(frozen=True)
 class KeyPair:
-    public: PublicKey
-    secret: bytes = field(repr=False)  # libsodium's form: the seed, then the public key
+    seed: bytes = field(repr=False)
 
     @classmethod
     def from_seed(cls, seed: bytes) -> Self:
         if len(seed) != KEY_SIZE:
             raise Invalid(f"a secret key has {KEY_SIZE} bytes, not {len(seed)}")
-        public, secret = bindings.crypto_sign_seed_keypair(seed)
-        return cls(PublicKey(public), secret)
+        return cls(seed)
 
-    @property
-    def seed(self) -> bytes:
-        return self.secret[:KEY_SIZE]
+    @cached_property  # most of a node's feeds sign nothing in a given run
+    def secret(self) -> bytes:
+        """In libsodium's form: the seed, then the public key."""
+        return bindings.crypto_sign_seed_keypair(self.seed)[1]
+
+    @cached_property
+    def public(self) -> PublicKey:
+        return PublicKey(self.secret[KEY_SIZE:])
 
     def sign(self, message: bytes) -> bytes:
         return bindings.crypto_sign(message, self.secret)[:SIGNATURE_SIZE]

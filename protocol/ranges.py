@@ -1,10 +1,9 @@
 """Sets of whole numbers, kept as runs."""
 
 import re
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import pairwise
-from operator import and_, or_
+from operator import and_, lt, or_
 from typing import Self
 
 from .errors import Invalid
@@ -31,7 +30,7 @@ class Ranges:
 
     @classmethod
     def span(cls, start: int, stop: int = END) -> Self:
-        return cls([(start, stop)])
+        return cls._with((start, stop) if start < stop else ())
 
     @classmethod
     def of(cls, numbers: Iterable[int]) -> Self:
@@ -40,10 +39,16 @@ class Ranges:
     @classmethod
     def from_edges(cls, edges: Sequence[int]) -> Self:
         """The inverse of `.edges`, which is the form on the wire and on disk."""
-        rising = all(low < high for low, high in pairwise(edges))
+        rising = all(map(lt, edges, edges[1:]))
         if len(edges) % 2 or not rising or (edges and not 0 <= edges[0] < edges[-1] <= END):
             raise Invalid("ranges must be pairs of rising numbers from 0 to 2^62")
-        return cls(zip(edges[::2], edges[1::2], strict=True))
+        return cls._with(tuple(edges))
+
+    @classmethod
+    def _with(cls, edges: tuple[int, ...]) -> Self:
+        ranges = cls.__new__(cls)
+        ranges.edges = edges
+        return ranges
 
     @classmethod
     def parse(cls, text: str) -> Self:
@@ -69,9 +74,10 @@ class Ranges:
         return self.edges[-1] if self.edges else 0
 
     def within(self, start: int, stop: int = END) -> "Ranges":
-        low, high = bisect_right(self.edges, start), bisect_right(self.edges, stop)
-        edges = (*[start][: low % 2], *self.edges[low:high], *[stop][: high % 2])
-        return Ranges(zip(edges[::2], edges[1::2], strict=True)) if start < stop else Ranges()
+        if start >= stop:
+            return NOTHING
+        low, high = bisect_right(self.edges, start), bisect_left(self.edges, stop)
+        return self._with((start,) * (low % 2) + self.edges[low:high] + (stop,) * (high % 2))
 
     def first(self, count: int) -> "Ranges":
         """The `count` lowest members."""
@@ -112,9 +118,13 @@ class Ranges:
         return self._combine(other, or_) if other else self
 
     def __and__(self, other: "Ranges") -> "Ranges":
-        return self._combine(other, and_)
+        if len(other.edges) == 2:
+            return self.within(*other.edges)
+        return other.within(*self.edges) if len(self.edges) == 2 else self._combine(other, and_)
 
     def __sub__(self, other: "Ranges") -> "Ranges":
+        if other.covers(self.start, self.stop):
+            return NOTHING
         return self._combine(other, lambda ours, theirs: ours and not theirs) if other else self
 
     def __str__(self) -> str:
@@ -134,9 +144,7 @@ class Ranges:
             if keep(in_ours, in_theirs) != inside:
                 inside = not inside
                 edges.append(edge)
-        combined = Ranges()
-        combined.edges = tuple(edges)
-        return combined
+        return self._with(tuple(edges))
 
 
 NOTHING = Ranges()

@@ -58,7 +58,9 @@ def as_utf8(chunks: Iterable[bytes]) -> Iterator[bytes]:
 
 def decode_text(data: bytes) -> str:
     """A small text file's characters, with `\\n` for every line end."""
-    clean = b"".join(as_utf8([data])).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if not data.isascii() or 0 in data:
+        data = b"".join(as_utf8([data]))
+    clean = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     try:
         return clean.decode()
     except UnicodeDecodeError as error:

@@ -11,18 +11,37 @@ import threading
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
 
 Buffer = bytes | bytearray | memoryview
 
 COPY_SIZE = 1 << 20
+_SMALL_FILE = 1 << 14
 _PUNCH_HOLE_KEEP_SIZE = 0x03
 
 
 @dataclass
 class _Descriptor:
+    place: str
     number: int
-    users: int = 0
+    lock: threading.Lock
+    users: int = 1
+    """The pool is one of them, and the last one closes it."""
+
+    def __enter__(self) -> int:
+        return self.number
+
+    def __exit__(self, _type: object, error: BaseException | None, _traceback: object) -> None:
+        if isinstance(error, OSError):
+            error.filename = error.filename or self.place
+        with self.lock:
+            self.drop()
+
+    def drop(self) -> None:
+        self.users -= 1
+        if not self.users:
+            os.close(self.number)
 
 
 class Disk:
@@ -36,12 +55,16 @@ class Disk:
         self._flags = os.O_RDONLY if read_only else os.O_RDWR
         allowed, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
         self._pool_size = 256 if allowed < 0 else min(256, allowed // 4)
-        self._pool: OrderedDict[Path, _Descriptor] = OrderedDict()
+        self._pool: OrderedDict[str, _Descriptor] = OrderedDict()
         self._pool_lock = threading.Lock()
         self._folder_lock = threading.RLock()
 
-    def file(self, path: Path) -> "File":
-        return File(self, path)
+    def file(self, path: Path, name: str = "") -> "File":
+        """The file at `path`, or the one called `name` in that folder."""
+        if not name:
+            return File(self, str(path))
+        # The pool needs one spelling of each path, and `Path` has its own for "/" and ".".
+        return File(self, f"{path}/{name}" if path.name else str(path / name))
 
     def make_folder(self, path: Path, mode: int = 0o777) -> None:
         with self._folder_lock:  # feeds share some, and none may use one before it is durable
@@ -95,44 +118,36 @@ class Disk:
 
     def release(self, path: Path) -> None:
         """Close what the pool holds open at or under `path`."""
+        place = str(path)
         with self._pool_lock:
             if path.is_dir():
-                paths = [held for held in self._pool if held.is_relative_to(path)]
+                places = [held for held in self._pool if held.startswith(f"{place}/")]
             else:
-                paths = [path] if path in self._pool else []
-            for held in paths:
+                places = [place] if place in self._pool else []
+            for held in places:
                 self._evict(held)
 
     def close(self) -> None:
         with self._pool_lock:
-            for path in list(self._pool):
-                self._evict(path)
+            for place in list(self._pool):
+                self._evict(place)
 
-    @contextlib.contextmanager
-    def opened(self, path: Path) -> Iterator[int]:
+    def opened(self, path: Path | str) -> _Descriptor:
+        """For a `with` block, which gets the descriptor's number."""
+        place = str(path)
         with self._pool_lock:
-            descriptor = self._pool.get(path)
+            descriptor = self._pool.get(place)
             if descriptor is None:
                 if len(self._pool) >= self._pool_size:
                     self._evict(next(iter(self._pool)))
-                descriptor = self._pool[path] = _Descriptor(os.open(path, self._flags))
-            self._pool.move_to_end(path)
+                number = os.open(place, self._flags)
+                descriptor = self._pool[place] = _Descriptor(place, number, self._pool_lock)
+            self._pool.move_to_end(place)
             descriptor.users += 1
-        try:
-            yield descriptor.number
-        except OSError as error:
-            error.filename = error.filename or str(path)
-            raise
-        finally:
-            with self._pool_lock:
-                descriptor.users -= 1
-                if not descriptor.users and self._pool.get(path) is not descriptor:
-                    os.close(descriptor.number)
+        return descriptor
 
-    def _evict(self, path: Path) -> None:
-        descriptor = self._pool.pop(path)
-        if not descriptor.users:  # otherwise its last user closes it
-            os.close(descriptor.number)
+    def _evict(self, place: str) -> None:
+        self._pool.pop(place).drop()
 
     def _remove_tree(self, path: Path) -> None:
         if path.is_dir() and not path.is_symlink():
@@ -193,14 +208,27 @@ class File:
     """A path on a `Disk`. Holding one costs no descriptor."""
 
     disk: Disk
-    path: Path
+    place: str
+    """The path as text. Building a `Path` takes longer than reading a small file."""
+
+    @cached_property
+    def path(self) -> Path:
+        return Path(self.place)
+
+    def exists(self) -> bool:
+        """Raises if that can't be told, where `os.path.exists` would say no."""
+        try:
+            os.stat(self.place)
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+        return True
 
     def size(self) -> int:
-        return os.stat(self.path).st_size
+        return os.stat(self.place).st_size
 
     def read(self, offset: int, size: int) -> bytes:
         """Up to `size` bytes: fewer only at the end of the file."""
-        with self.disk.opened(self.path) as number:
+        with self.disk.opened(self.place) as number:
             return os.pread(number, size, offset)
 
     def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[bytes]:
@@ -212,7 +240,7 @@ class File:
         """The `(start, stop)` spans that aren't holes."""
         stop, size = 0, self.size()
         while stop < size:
-            with self.disk.opened(self.path) as number:
+            with self.disk.opened(self.place) as number:
                 try:
                     start = os.lseek(number, stop, os.SEEK_DATA)
                 except OSError as error:
@@ -262,6 +290,21 @@ def _naming(path: Path) -> Iterator[None]:
     except OSError as error:
         error.filename = error.filename or str(path)
         raise
+
+
+def read_whole(path: Path | str) -> bytes | None:
+    """A small file that is read too seldom to be pooled, or None if there is none."""
+    try:
+        number = os.open(path, os.O_RDONLY)  # `open` makes twice the system calls
+    except FileNotFoundError:
+        return None
+    try:
+        return b"".join(iter(partial(os.read, number, _SMALL_FILE), b""))
+    except OSError as error:
+        error.filename = str(path)
+        raise
+    finally:
+        os.close(number)
 
 
 def space_used(folder: Path) -> int:

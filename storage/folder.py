@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from ..protocol.errors import Damaged, Refused
 from ..protocol.keys import KEY_SIZE, KeyPair
 from . import state
-from .disk import Disk
+from .disk import Disk, File
 from .index import Indexes
 from .keyring import Keyring
 
@@ -38,7 +38,7 @@ class DataFolder:
         self.root = root
         self.disk = disk
         self._feeds, self._state = root / "feeds", root / "state"
-        self._reserve = self.state("reserve")
+        self._reserve, self._private = self.state("reserve"), self.state("private")
         self.keyring = Keyring(disk, root / "keys")
         self.indexes = Indexes(root / "index")
         disk.make_folder(root, 0o700)
@@ -64,8 +64,11 @@ class DataFolder:
     def state(self, *names: str) -> Path:
         return self._state.joinpath(*names)
 
+    def state_file(self, folder: str, name: str) -> File:
+        return self.disk.file(self._state, f"{folder}/{name}")
+
     def private(self, link: str) -> Path:
-        return self.state("private", sha256(link.encode()).hexdigest()[:32])
+        return self._private / sha256(link.encode()).hexdigest()[:32]
 
     @property
     def restored(self) -> bool:

@@ -36,13 +36,14 @@ class Index:
         self._lock = threading.RLock()
         self._shrunk = False
         self._discard_mark = path.with_suffix(".damaged")
-        with self._plain_errors():
+        self._plain_errors = _PlainErrors(path, self._discard_mark)
+        with self._plain_errors:
             self._db = self._reuse() or self._start_empty()
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
         """All or nothing; may nest. Other feeds of the kind wait meanwhile, so keep it short."""
-        with self._lock, self._plain_errors():
+        with self._lock, self._plain_errors:
             if self._db.in_transaction:
                 yield self._db
                 return
@@ -52,7 +53,7 @@ class Index:
 
     def query(self, sql: str, *values: object) -> list[Any]:
         """One statement, which is atomic by itself."""
-        with self._lock, self._plain_errors():
+        with self._lock, self._plain_errors:
             return self._db.execute(sql, values).fetchall()
 
     def shrink_cache(self) -> None:
@@ -72,7 +73,7 @@ class Index:
 
     def forget(self, folder: Path) -> None:
         """Delete the rows of the feed in `folder`, durably: they must not outlive its files."""
-        with self._lock, self._plain_errors():
+        with self._lock, self._plain_errors:
             with self.transaction() as db:
                 slot = self.slot(folder)
                 tables = db.execute(
@@ -131,22 +132,30 @@ class Index:
         )
         return db
 
-    @contextlib.contextmanager
-    def _plain_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except sqlite3.DatabaseError as error:
-            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-            if code in _CORRUPT:
-                self._discard_mark.touch()
-                raise DamagedIndex(
-                    f"{self._path} is damaged: restart replicad to rebuild it"
-                ) from error
-            if code == sqlite3.SQLITE_FULL:
-                raise OSError(errno.ENOSPC, "No space left on device", str(self._path)) from error
-            if code in (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
-                raise OSError(errno.EIO, str(error), str(self._path)) from error
-            raise
+
+class _PlainErrors:
+    """Inside it, SQLite's errors become those that a feed may raise."""
+
+    def __init__(self, path: Path, discard_mark: Path) -> None:
+        self._path = path
+        self._discard_mark = discard_mark
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _type: object, error: BaseException | None, _traceback: object) -> None:
+        if not isinstance(error, sqlite3.DatabaseError):
+            return
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if code in _CORRUPT:
+            self._discard_mark.touch()
+            raise DamagedIndex(
+                f"{self._path} is damaged: restart replicad to rebuild it"
+            ) from error
+        if code == sqlite3.SQLITE_FULL:
+            raise OSError(errno.ENOSPC, "No space left on device", str(self._path)) from error
+        if code in (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
+            raise OSError(errno.EIO, str(error), str(self._path)) from error
 
 
 def insert(db: sqlite3.Connection, statement: str, rows: Iterable[Sequence[object]]) -> None:

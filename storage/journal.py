@@ -10,7 +10,7 @@ import zlib
 from typing import NamedTuple
 
 from ..protocol.errors import Damaged
-from .disk import Buffer, File
+from .disk import Buffer, File, read_whole
 
 _SECTOR = 512
 
@@ -41,7 +41,8 @@ class Break(NamedTuple):
 class Journal:
     def __init__(self, file: File) -> None:
         self.file = file
-        self._mark = file.disk.file(file.path.with_name(f".{file.path.name}.synced"))
+        folder, slash, name = file.place.rpartition("/")
+        self._mark = File(file.disk, f"{folder}{slash}.{name}.synced")
         self._synced = self._read_mark()
         """The most that the mark may say, or None if there is no readable one."""
 
@@ -111,11 +112,7 @@ class Journal:
         return False
 
     def _read_mark(self) -> int | None:
-        try:
-            with open(self._mark.path, "rb", buffering=0) as mark:
-                content = mark.read()
-        except FileNotFoundError:
-            return None
+        content = read_whole(self._mark.place) or b""
         size = int.from_bytes(content[:8])
         return size if content == _encode(size) else None
 

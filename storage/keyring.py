@@ -27,7 +27,7 @@ class FeedKeys(Struct, frozen=True, omit_defaults=True):
         content = self.link.encode() + (self.secret or b"") + self.origin
         return replace(self, checksum=sha256(content).hexdigest()[:16])
 
-    def checked(self, source: Path) -> "FeedKeys":
+    def checked(self, source: Path | str) -> "FeedKeys":
         if self != self.sealed():
             raise Damaged(f"{source} is damaged: the keys of {self.name} have changed")
         return self
@@ -73,13 +73,13 @@ class Keyring:
         state.save(self._disk, self._node, NodeKeys.of(key))
 
     def names(self) -> list[str]:
-        return sorted(path.stem for path in self._feeds.glob("[!.]*.json"))
+        return state.names_in(self._feeds)
 
     def path(self, name: str) -> Path:
         return self._feeds / f"{name}.json"
 
     def load(self, name: str) -> FeedKeys | None:
-        keys = state.load(path := self.path(name), FeedKeys)
+        keys = state.load(path := f"{self._feeds}/{name}.json", FeedKeys)
         return replace(keys, name=name).checked(path) if keys else None
 
     def save(self, keys: FeedKeys) -> None:

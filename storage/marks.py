@@ -1,13 +1,12 @@
 """Marks: where a producer has got to, recorded as one with the entries that it appends."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from msgspec import Struct
 
 from ..protocol.errors import Refused
 from . import state
-from .disk import Disk
+from .disk import File
 from .feed import AnyFeed
 
 
@@ -37,9 +36,8 @@ class Marks:
     every other write.
     """
 
-    def __init__(self, disk: Disk, path: Path, feed: AnyFeed) -> None:
-        self._disk = disk
-        self._path = path
+    def __init__(self, file: File, feed: AnyFeed) -> None:
+        self._file = file
         self._feed = feed
         self.unsettled = True
 
@@ -52,13 +50,13 @@ class Marks:
             raise Refused(f"the mark of {source} has moved: is another process shipping it?")
         intent = _Intent(source, position, self._feed.have, len(values))
         self.unsettled = True
-        state.save(self._disk, self._path, _Marks(marks, intent))
+        state.save(self._file.disk, self._file.path, _Marks(marks, intent))
         if values:
             self._feed.append(values)
         self.settle()
 
     def settle(self) -> dict[str, Mark]:
-        saved = state.load(self._path, _Marks) or _Marks()
+        saved = state.load(self._file.place, _Marks) or _Marks()
         if intent := saved.intent:
             added = max(0, self._feed.have - intent.have)
             before = saved.marks.get(intent.source, Mark())
@@ -66,6 +64,6 @@ class Marks:
             saved.marks[intent.source] = (
                 cut_short if added < intent.count else Mark(intent.position)
             )
-            state.save(self._disk, self._path, _Marks(saved.marks))
+            state.save(self._file.disk, self._file.path, _Marks(saved.marks))
         self.unsettled = False
         return saved.marks

@@ -1,5 +1,6 @@
 """The kinds of feed. Importing this is cheap: a kind's code loads when it is first used."""
 
+from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -18,6 +19,7 @@ PACKAGES = {
 DEFAULT_KIND = "hypercore"
 
 
+@cache
 def load_kind(name: str) -> "Kind":
     kind: Kind = import_module(f"{__package__}.{PACKAGES[name]}.kind").KIND
     return kind

@@ -1,12 +1,12 @@
 """Adding, opening, repairing and deleting a data folder's feeds, safely under crashes."""
 
 import contextlib
-import dataclasses
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
+from typing import NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -15,6 +15,7 @@ from ..protocol.errors import Damaged, Invalid, ReplicadError
 from ..protocol.keys import KeyPair, SignatureChecker
 from ..protocol.ranges import EVERYTHING, Ranges
 from . import evidence, state
+from .disk import File
 from .feed import AnyFeed, Context, Progress
 from .folder import DataFolder
 from .keyring import FeedKeys
@@ -56,10 +57,10 @@ class Fork:
     evidence: bytes
 
 
-@dataclass(frozen=True)
-class Opened:
+class Opened(NamedTuple):
     name: str
     link: Link
+    folder: Path
     record: Record
     feed: AnyFeed
     own_key: bool
@@ -99,7 +100,7 @@ class Shelf:
                 yield name, error
 
     def save(self, name: str, record: Record) -> None:
-        state.save(self.folder.disk, self._record_path(name), record)
+        state.save(self.folder.disk, self._record_file(name).path, record)
 
     def add(self, keys: FeedKeys, record: Record) -> Opened:
         """A feed that is new here."""
@@ -107,7 +108,8 @@ class Shelf:
         try:
             if keys.secret or keys.origin:
                 self.folder.keyring.save(keys)
-            opened = self._open(keys.name, record, keys, _is_empty(self.folder.feed(keys.name)))
+            path = self.folder.feed(keys.name)
+            opened = self._open(path, record, keys, _is_empty(path))
             self.save(keys.name, record)
         except BaseException:
             self.delete(keys.name, replace(record, discard=True))
@@ -136,13 +138,13 @@ class Shelf:
         is_empty = _is_empty(path)
         if is_empty and keys.secret and not wreck:
             self.save(name, record := replace(record, recovering=True))
-        opened = self._open(name, record, keys, is_empty)
+        opened = self._open(path, record, keys, is_empty)
         if wreck:
             opened.feed.salvage(wreck, progress)
             claimed = opened.link.kind.claimed_length(wreck) if keys.secret else 0
             record = replace(record, salvage=None, damage=None, floor=max(record.floor, claimed))
             self.save(name, record)
-        return dataclasses.replace(opened, record=record, key_problem=key_problem)
+        return opened._replace(record=record, key_problem=key_problem)
 
     def rename(self, old: str, new: str, record: Record) -> None:
         """Of a feed that is closed. Once the new record is saved, any start finishes the rest."""
@@ -153,11 +155,19 @@ class Shelf:
         old, folder = record.moved_from, self.folder
         assert old
         self._forget(old, record)
-        for path_of in (folder.feed, folder.keyring.path, self.fork_path, self.marks_path):
-            if path_of(old).exists():
-                folder.disk.rename(path_of(old), path_of(new))
-        folder.disk.remove(self._record_path(old))
+        for source, target in zip(self._belongings(old), self._belongings(new), strict=True):
+            if source.exists():
+                folder.disk.rename(source, target)
+        folder.disk.remove(self._record_file(old).path)
         self.save(new, replace(record, moved_from=None))
+
+    def _belongings(self, name: str) -> tuple[Path, ...]:
+        keys, fork, marks = (
+            self.folder.keyring.path(name),
+            self.fork_file(name),
+            self.marks_file(name),
+        )
+        return self.folder.feed(name), keys, fork.path, marks.path
 
     def wreck_path(self, name: str) -> Path:
         return self.folder.root / "damaged" / name
@@ -172,24 +182,25 @@ class Shelf:
         if record:
             self._forget(name, record)
         self.folder.keyring.remove(name)
-        for path in (self.fork_path(name), self.marks_path(name), self._record_path(name)):
-            self.folder.disk.remove(path)
+        for file in (self.fork_file(name), self.marks_file(name), self._record_file(name)):
+            self.folder.disk.remove(file.path)
 
     def save_fork(self, name: str, link: Link, fork: Fork) -> None:
-        self.folder.disk.make_folder(self.fork_path(name).parent)
-        self.folder.disk.write_file(self.fork_path(name), evidence.encode(link, fork.evidence))
+        path = self.fork_file(name).path
+        self.folder.disk.make_folder(path.parent)
+        self.folder.disk.write_file(path, evidence.encode(link, fork.evidence))
 
-    def fork_path(self, name: str) -> Path:
-        return self.folder.state("forks", f"{name}.fork")
+    def fork_file(self, name: str) -> File:
+        return self.folder.state_file("forks", f"{name}.fork")
 
-    def marks_path(self, name: str) -> Path:
-        return self.folder.state("marks", f"{name}.json")
+    def marks_file(self, name: str) -> File:
+        return self.folder.state_file("marks", f"{name}.json")
 
-    def _record_path(self, name: str) -> Path:
-        return self.folder.state("feeds", f"{name}.json")
+    def _record_file(self, name: str) -> File:
+        return self.folder.state_file("feeds", f"{name}.json")
 
     def _load_all(self) -> dict[str, Record | ReplicadError | OSError]:
-        saved = {path.stem for path in self.folder.state("feeds").glob("[!.]*.json")}
+        saved = state.names_in(self.folder.state("feeds"))
         found: dict[str, Record | ReplicadError | OSError] = {}
         for name in sorted({*saved, *self.folder.keyring.names()}):
             try:
@@ -200,13 +211,13 @@ class Shelf:
 
     def _load(self, name: str) -> Record:
         try:
-            if record := state.load(self._record_path(name), Record):
+            if record := state.load(self._record_file(name).place, Record):
                 Link.parse(record.link)
                 Ranges.from_edges(record.selection)
                 return record
         except (Damaged, Invalid) as error:
             if not self.folder.keyring.load(name):
-                raise Damaged(f"{self._record_path(name)} is damaged") from error
+                raise Damaged(f"{self._record_file(name).place} is damaged") from error
         keys = self.folder.keyring.load(name)
         assert keys
         return Record(str(Link.parse(keys.link)), recovering=True)
@@ -214,8 +225,8 @@ class Shelf:
     def _forget(self, name: str, record: Record) -> None:
         Link.parse(record.link).kind.forget(self.folder.feed(name), self.folder.indexes)
 
-    def _open(self, name: str, record: Record, keys: FeedKeys, is_empty: bool) -> Opened:
-        link, path = Link.parse(record.link), self.folder.feed(name)
+    def _open(self, path: Path, record: Record, keys: FeedKeys, is_empty: bool) -> Opened:
+        name, link = path.name, Link.parse(record.link)
         if is_empty:
             self._forget(name, record)
             self.folder.disk.make_folder(path)
@@ -234,18 +245,18 @@ class Shelf:
         )
         feed = link.kind.open(context)
         return Opened(
-            name, link, record, feed, keys.secret is not None, self._load_fork(name, link)
+            name, link, path, record, feed, keys.secret is not None, self._load_fork(name, link)
         )
 
     def _load_fork(self, name: str, link: Link) -> Fork | None:
-        path = self.fork_path(name)
-        if not path.exists():
+        file = self.fork_file(name)
+        if not file.exists():
             return None
         try:
-            proof = evidence.read(path)[1]
+            proof = evidence.read(file.path)[1]
             return Fork(link.kind.check_fork(link.id, proof), proof)
         except Invalid as error:
-            return Fork(f"its evidence, {path}, is damaged: {error}", b"")
+            return Fork(f"its evidence, {file.path}, is damaged: {error}", b"")
 
 
 def _is_empty(folder: Path) -> bool:

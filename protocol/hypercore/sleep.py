@@ -73,7 +73,7 @@ class Bits:
 
     def decode(self, data: bytes, page: int) -> Iterator[tuple[int, int]]:
         first = 8 * self.size * page
-        for match in _SET_BYTES.finditer(data[self.at : self.at + self.size]):
+        for match in _SET_BYTES.finditer(data[self.at : self.at + self.size].rstrip(b"\0")):
             start, byte = first + 8 * match.start(), match[0][0]
             if byte == 0xFF:
                 yield start, first + 8 * match.end()

@@ -15,7 +15,8 @@ Block = tuple[bytes, bytes]
 
 
 def header(roots: Sequence[bytes]) -> bytes:
-    encoded = dagcbor.encode({"roots": [dagcbor.Link(root) for root in roots], "version": 1})
+    links = dagcbor.head(dagcbor.LIST, len(roots)) + b"".join(map(dagcbor.encode_link, roots))
+    encoded = b"\xa2\x65roots%b\x67version\x01" % links
     return varint(len(encoded)) + encoded
 
 

@@ -13,6 +13,8 @@ SHA256 = b"\x12\x20"
 
 _MAX_VARINT = 9
 _MAX_TEXT = 4096
+_LETTERS = "abcdefghijklmnopqrstuvwxyz234567"
+_AS_DIGITS = str.maketrans(_LETTERS, "0123456789abcdefghijklmnopqrstuv")  # `int` reads those
 
 
 def cid_of(block: bytes) -> bytes:
@@ -84,11 +86,16 @@ def from_text(text: str) -> bytes:
     raise Invalid(f"{text[:80]!r} is not a CID")
 
 
-def parse(text: str, what: str) -> bytes:
+def spell(text: str, what: str) -> str:
     """The CID of a manifest or entry as a person would paste it: either case, stray spaces."""
     letters = "".join(text.split()).lower()
     if not re.fullmatch("bafyrei[a-h][a-z2-7]{50}[aeimquy4]", letters):
         raise Invalid(
             f"{what} is a CID of 59 characters that starts with bafyrei, not {text[:80]!r}"
         )
-    return from_text(letters)
+    return letters
+
+
+def parse(text: str, what: str) -> bytes:
+    """The bytes of what `spell` accepts, whose last letter has two zero bits to spare."""
+    return (int(spell(text, what)[1:].translate(_AS_DIGITS), 32) >> 2).to_bytes(SIZE)

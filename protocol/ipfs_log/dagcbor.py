@@ -148,8 +148,23 @@ def _ordered(value: object, depth: int) -> object:
     return value
 
 
+def without(data: bytes, key: str) -> bytes:
+    """A checked map, less one key that it has."""
+    _, count, first = read_head(data, 0)
+    spelled, at = encode_string(key.encode()), first
+    while True:
+        end = _skip(data, _skip(data, at, 0), MAX_DEPTH)
+        if data.startswith(spelled, at):
+            return head(MAP, count - 1) + data[first:at] + data[end:]
+        at = end
+
+
 def encode_bytes(value: bytes) -> bytes:
     return head(BYTES, len(value)) + value
+
+
+def encode_link(name: bytes) -> bytes:
+    return head(TAG, _LINK_TAG) + encode_bytes(b"\0" + name)
 
 
 def encode_string(value: bytes) -> bytes:

@@ -57,7 +57,7 @@ def new_manifest(
         "nonce": nonce,
         **({"extra": dict(extra)} if extra else {}),
     }
-    return read_manifest(dagcbor.encode({**fields, "tag": _own_tag(fields)}))
+    return read_manifest(dagcbor.encode({**fields, "tag": _own_tag(dagcbor.encode(fields))}))
 
 
 def derive_manifest(kind: str, tag: bytes, signers: Iterable[Identity]) -> Manifest:
@@ -97,7 +97,7 @@ def read_manifest(block: bytes) -> Manifest:
             "tag": bytes(tag),
             "writers": [*writers],
         } if all(isinstance(key, bytes) and is_key(key) for key in writers):
-            creator, identities = _read_access(access, fields)
+            creator, identities = _read_access(access, fields, block)
             extra = fields.get("extra", {})
             if isinstance(extra, dict):
                 allowed = frozenset(writers)
@@ -107,7 +107,9 @@ def read_manifest(block: bytes) -> Manifest:
     raise Invalid("not a replicad manifest")
 
 
-def _read_access(access: str, fields: dict[str, Any]) -> tuple[bytes | None, frozenset[bytes]]:
+def _read_access(
+    access: str, fields: dict[str, Any], block: bytes
+) -> tuple[bytes | None, frozenset[bytes]]:
     if access == _FIXED:
         links = fields.get("identities")
         if not isinstance(links, list) or not all(isinstance(x, dagcbor.Link) for x in links):
@@ -115,11 +117,11 @@ def _read_access(access: str, fields: dict[str, Any]) -> tuple[bytes | None, fro
         return None, frozenset(link.cid for link in links)
     if fields.get("creator") not in fields["writers"]:
         raise Invalid("the manifest's creator is not among its writers")
-    if fields["tag"] != _own_tag(fields):
+    if fields["tag"] != _own_tag(dagcbor.without(block, "tag")):
         raise Invalid("the manifest's tag is not the hash of its other fields")
     return fields["creator"], frozenset()
 
 
-def _own_tag(fields: Mapping[str, object]) -> bytes:
+def _own_tag(other_fields: bytes) -> bytes:
     """Were the tag free, anyone could copy it, invite a writer, and replay what they wrote."""
-    return sha256(dagcbor.encode({k: v for k, v in fields.items() if k != "tag"})).digest()
+    return sha256(other_fields).digest()

@@ -19,19 +19,19 @@ _SIZE = 8
 _WORTH_IT = 4096  # bytes a block, on average
 
 
-def checksums_path(indexes: Indexes, folder: Path) -> Path:
-    return indexes.folder / "hypercore" / folder.name
+def checksums_path(indexes: Indexes, folder: Path) -> str:
+    return f"{indexes.folder}/hypercore/{folder.name}"
 
 
 class Checksums:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: str) -> None:
         self._path = path
 
     def note(self, start: int, records: bytes, data: bytes | memoryview) -> None:
         """`records` are the run's part of `tree`."""
         if leaves := _leaves_if_large(records, data):
             with contextlib.suppress(OSError):
-                self._path.parent.mkdir(parents=True, exist_ok=True)
+                os.makedirs(os.path.dirname(self._path), exist_ok=True)
                 with open(os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o666), "wb", 0) as file:
                     os.pwrite(file.fileno(), b"".join(_sums(leaves, data)), start * _SIZE)
 

@@ -29,7 +29,7 @@ class Files:
     def __init__(self, disk: Disk, folder: Path) -> None:
         self.present = {name.lower(): name for name in sorted(os.listdir(folder))}
         self.key, self.secret_key, self.data, self.tree, self.signatures, self.bitfield = (
-            disk.file(folder / self.present.get(name, name))
+            disk.file(folder, self.present.get(name, name))
             for name in ("key", "secret_key", "data", "tree", "signatures", "bitfield")
         )
 

@@ -38,7 +38,7 @@ class HypercoreKind(Kind):
         return Hypercore(context)
 
     def forget(self, folder: Path, indexes: Indexes) -> None:
-        checksums_path(indexes, folder).unlink(missing_ok=True)
+        Path(checksums_path(indexes, folder)).unlink(missing_ok=True)
 
     def claimed_length(self, folder: Path) -> int:
         with reading(folder) as files:

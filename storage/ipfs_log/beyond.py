@@ -12,6 +12,7 @@ from ...protocol.ipfs_log import car
 from ...protocol.ipfs_log.entry import Entry
 from ...protocol.ipfs_log.graph import MAX_UNCONFIRMED_CLOCK, key_of
 from ...protocol.ipfs_log.verifier import Verified
+from ..disk import read_whole
 from .log import Log
 
 FILE = "newest.car"
@@ -40,9 +41,7 @@ def drop_beyond(log: Log) -> None:
 
 
 def read_beyond(log: Log, folder: Path) -> Verified | None:
-    try:
-        content = (folder / FILE).read_bytes()
-    except FileNotFoundError:
+    if (content := read_whole(f"{folder}/{FILE}")) is None:
         return None
     try:
         roots, start = car.read_header(content)

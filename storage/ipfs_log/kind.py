@@ -23,7 +23,7 @@ class IpfsLog(Kind):
     single_writer = False
 
     def parse_id(self, text: str) -> str:
-        return cid.to_text(cid.parse(text, "the id of an ipfs-log feed"))
+        return cid.spell(text, "the id of an ipfs-log feed")
 
     def design(self, order: Order) -> Blueprint:
         creator, nonce = order.node_key.public, order.fresh_key.public

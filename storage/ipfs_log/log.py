@@ -58,8 +58,8 @@ class Log:
     def __init__(self, context: Context, layout: Layout) -> None:
         self.context = context
         self.layout = layout
-        self.id = cid.from_text(context.id)
-        self.file = context.disk.file(context.folder / layout.file)
+        self.id = cid.parse(context.id, "a log's id")
+        self.file = context.disk.file(context.folder, layout.file)
         self._journal = Journal(self.file)
         self.holdings = Holdings()
         self.rewrites = 0

@@ -20,14 +20,14 @@ from .log import Log
 class Repair:
     def __init__(self, log: Log) -> None:
         self._log = log
-        self._waiting = log.file.path.with_name(f"{log.layout.file}.waiting")
+        self._waiting = log.context.disk.file(log.context.folder, f"{log.layout.file}.waiting")
         self._tried_with = b""
         self._parents: set[bytes] = set()
         """Those that waiting entries lack."""
 
     def salvage(self, folder: Path, progress: Progress) -> None:
         log = self._log
-        paths = [folder / log.layout.file, folder / self._waiting.name]
+        paths = [folder / log.layout.file, folder / self._waiting.path.name]
         archives = [Archive(path, progress) for path in paths if path.is_file()]
         for archive in archives:
             if block := archive.manifests.get(log.id):
@@ -46,7 +46,7 @@ class Repair:
         if not log.holdings.manifest or not self._waiting.exists():
             return
         if self._tried_with != log.holdings.credentials.id or log.catalog.clocks(self._parents):
-            self._take_in([Archive(self._waiting, no_progress)], no_progress)
+            self._take_in([Archive(self._waiting.path, no_progress)], no_progress)
 
     def _take_in(self, archives: list[Archive], progress: Progress) -> None:
         log, manifest = self._log, self._log.verifier.manifest
@@ -73,6 +73,6 @@ class Repair:
                 yield from (car.section(*block) for block in archive.remaining())
 
         if any(archive.has_entries for archive in archives):
-            self._log.context.disk.write_file(self._waiting, chunks())
+            self._log.context.disk.write_file(self._waiting.path, chunks())
         else:
-            self._log.context.disk.remove(self._waiting)
+            self._log.context.disk.remove(self._waiting.path)

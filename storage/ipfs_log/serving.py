@@ -1,6 +1,5 @@
 """Answering a peer's requests."""
 
-from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 
 from ...protocol.errors import Refused
@@ -82,7 +81,7 @@ def _entries(log: Log, request: Request, asker: Asker) -> Iterator[bytes]:
     differing: list[int] = []
     for at, (span, stop) in enumerate(zip(request.spans, stops, strict=False)):
         # A span that ends inside a clock shares that clock with the next.
-        inside = _clip(clocks, clock_in(span.start), clock_in(stop) + (len(stop) > 8))
+        inside = clocks.within(clock_in(span.start), clock_in(stop) + (len(stop) > 8))
         if not inside:
             continue
         if not span.listed:
@@ -93,13 +92,6 @@ def _entries(log: Log, request: Request, asker: Asker) -> Iterator[bytes]:
             listed.append((span, stop, inside))
     missing = _unlisted(log, listed, totals.size)
     yield from _parts(log, request, asker, missing, Header(done=True, differing=differing))
-
-
-def _clip(clocks: Ranges, start: int, stop: int) -> Ranges:
-    """Like `within`, but doesn't go through all the runs for each span."""
-    low, high = bisect_right(clocks.edges, start), bisect_left(clocks.edges, stop)
-    edges = clocks.edges[low - low % 2 : high + high % 2]
-    return Ranges.from_edges(edges).within(start, stop)
 
 
 def _unlisted(

@@ -89,11 +89,11 @@ class Blobs:
         self._disk = context.disk
         self._folder = context.folder
         self._rows = rows
-        self._scratch = context.folder / ".new.part"
+        self._scratch = context.disk.file(context.folder, ".new.part")
         self.missing: Missing = {}
         """Replaced, never changed."""
         if context.unclean:
-            self._disk.remove(self._scratch)
+            self._disk.remove(self._scratch.path)
 
     def load(self) -> None:
         self.missing = _with({}, self._rows.missing())
@@ -131,7 +131,7 @@ class Blobs:
 
     def write(self, chunks: Iterable[bytes], expected: BlobId | None = None) -> StoredBlob:
         """Put a blob in the folder, durably. It is held once it is given to `add`."""
-        draft = Draft(self._disk.create(self._scratch))
+        draft = Draft(self._disk.create(self._scratch.path))
         try:
             for chunk in chunks:
                 if draft.digest.size + len(chunk) > MAX_BLOB:
@@ -155,7 +155,7 @@ class Blobs:
         blocks = -(-stop // BLOCK) - first
         wanted = min(blocks * BLOCK, blob.size - first * BLOCK)
         try:
-            data = self._disk.file(self._folder / blob.name).read(first * BLOCK, wanted)
+            data = self._disk.file(self._folder, blob.name).read(first * BLOCK, wanted)
         except FileNotFoundError:
             raise Damaged(f"{blob.name} is gone") from None
         for at in range(blocks):
@@ -171,7 +171,7 @@ class Blobs:
     def verify(self, tick: Callable[[], None]) -> list[str]:
         errors = []
         for blob in self._rows.blobs():
-            file = self._disk.file(self._folder / blob.name)
+            file = self._disk.file(self._folder, blob.name)
             self._disk.release(file.path)
             if not file.path.exists():
                 errors.append(f"{blob.name} is gone")
@@ -188,7 +188,7 @@ class Blobs:
     def _files_named_for(self, blob: BlobId) -> Iterator[tuple[str, Digest]]:
         for name in (short_file_name(blob), long_file_name(blob)):
             if (self._folder / name).is_file():
-                yield name, Digest(self._disk.file(self._folder / name).chunks())
+                yield name, Digest(self._disk.file(self._folder, name).chunks())
 
 
 def wrong_content(file_name: str, blob: BlobId) -> str:

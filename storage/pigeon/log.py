@@ -35,8 +35,8 @@ class Log:
         self._author = author
         self._rows = rows
         self._blobs = blobs
-        self._run = context.disk.file(context.folder / pgn.RUN_FILE)
-        self._sparse = context.disk.file(context.folder / pgn.SPARSE_FILE)
+        self._run = context.disk.file(context.folder, pgn.RUN_FILE)
+        self._sparse = context.disk.file(context.folder, pgn.SPARSE_FILE)
         self._journals = {file: Journal(file) for file in (self._run, self._sparse)}
         self.layout = Layout()
         self.head: Message | None = None

@@ -39,9 +39,9 @@ _BATCH_SIZE = MIB
 
 class PippinFeed(LogFeed):
     def __init__(self, context: Context) -> None:
-        self._entries = context.disk.file(context.folder / LAYOUT.file)
+        self._entries = context.disk.file(context.folder, LAYOUT.file)
         # Starting afresh would write over what may be the last copy of the records.
-        if not self._entries.path.exists() and any(map(is_pippin_file, context.folder.iterdir())):
+        if not self._entries.exists() and any(map(is_pippin_file, context.folder.iterdir())):
             raise Damaged(
                 f"{self._entries.path} is missing; if no peer has the feed, import a copy of that"
                 " folder as a new one"
@@ -199,6 +199,9 @@ class PippinFeed(LogFeed):
             return
         with self._history() as history:
             cursor = history.summary.cursor
+            if cursor == self.end:
+                self._indexed_to, self._totals = cursor, _totals(history)
+                return
         if cursor > self.end:
             raise Damaged(f"{self._entries.path} has been cut short, from {cursor:,} bytes")
         batch: list[Record] = []
@@ -218,8 +221,8 @@ class PippinFeed(LogFeed):
                     replay(history, record)
                 history.summary.cursor = cursor
                 history.save()
-            current = history.current
-        self._totals = views.totals(current) if current.name else {}
+            totals = _totals(history)
+        self._totals = totals
 
     def _import(self, source: PlainSource, progress: Progress) -> list[str]:
         def write(drafts: Sequence[Draft]) -> None:
@@ -234,3 +237,8 @@ class PippinFeed(LogFeed):
         if skipped := self.look(lambda history: history.summary.skipped) - before:
             errors.append(f"{skipped:,} commits don't apply here: see `pippin history --skipped`")
         return errors
+
+
+def _totals(history: History) -> Mapping[str, object]:
+    current = history.current
+    return views.totals(current) if current.name else {}

@@ -26,7 +26,7 @@ class Pippin(Kind):
     single_writer = False
 
     def parse_id(self, text: str) -> str:
-        return cid.to_text(cid.parse(text, "the id of a pippin feed"))
+        return cid.spell(text, "the id of a pippin feed")
 
     def design(self, order: Order) -> Blueprint:
         charter = Charter(Header(fit_name(order.name)))

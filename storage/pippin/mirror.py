@@ -65,9 +65,10 @@ class Mirror:
         with self._opener() as history:
             summary = history.summary
             merges = history.unlogged(history.current) if len(summary.tips) > 1 else []
+            saved = history.ledger.mark("layout")
         in_step, self._in_step = self._in_step, False
         if not (in_step and self._tail_is_intact()):
-            self._reconcile()
+            self._reconcile(saved, summary.lines)
         if self._stop < summary.lines or bool(merges) != bool(self._layout.merge):
             self._drop_merge()
             self._extend(summary.lines)
@@ -120,10 +121,8 @@ class Mirror:
         volumes = self._layout.volumes
         return not volumes or self._size(_name(len(volumes) - 1, 0)) == volumes[-1].log_size
 
-    def _reconcile(self) -> None:
+    def _reconcile(self, saved: bytes | None, lines: int) -> None:
         """Go back to the saved layout, after a crash, a failed write or a deleted file."""
-        with self._opener() as history:
-            saved, lines = history.ledger.mark("layout"), history.summary.lines
         self._layout = msgspec.msgpack.decode(saved, type=_Layout) if saved else _Layout()
         if self._stop < lines:  # the merge may have been replaced since
             self._layout = _Layout(self._layout.volumes)
@@ -136,7 +135,7 @@ class Mirror:
         for name, (size, content) in planned.items():
             found = self._size(name)
             if found > size and name == tail:
-                self._disk.file(self._folder / name).append(size, b"")
+                self._disk.file(self._folder, name).append(size, b"")
             elif found != size:
                 self._write(name, content())
 
@@ -157,7 +156,7 @@ class Mirror:
             return
         self._withdraw_snapshots(rows)
         *older, volume = self._layout.volumes
-        log, size = self._disk.file(self._folder / _name(len(older), 0)), volume.log_size
+        log, size = self._disk.file(self._folder, _name(len(older), 0)), volume.log_size
         for chunk in render.commits(self._opener, rows):
             log.append(size, chunk)
             size += len(chunk)
@@ -231,7 +230,7 @@ class Mirror:
         return self._size(name)
 
     def _size(self, name: str) -> int:
-        size = size_if_present(self._disk.file(self._folder / name))
+        size = size_if_present(self._disk.file(self._folder, name))
         return -1 if size is None else size
 
 

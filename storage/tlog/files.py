@@ -4,6 +4,7 @@ Leaves and nodes have fixed places, so a partial copy is a sparse file. Only `he
 held. It is replaced last, so whatever a crash leaves in the other files goes unnoticed.
 """
 
+import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -46,16 +47,16 @@ class Files:
         self.disk = disk
         self.folder = folder
         self.log = log
-        self.key_file = disk.file(folder / "key")
-        self.leaves_file = disk.file(folder / "leaves")
-        self.tree_file = disk.file(folder / "tree")
-        self.heads_file = disk.file(folder / "heads")
+        self.key_file = disk.file(folder, "key")
+        self.leaves_file = disk.file(folder, "leaves")
+        self.tree_file = disk.file(folder, "tree")
+        self.heads_file = disk.file(folder, "heads")
         self._heads_in_doubt = False
 
     def open(self) -> State:
         """Start the folder if it holds nothing yet."""
         filled = size_if_present(self.leaves_file), size_if_present(self.tree_file)
-        if not any(filled) and not self.heads_file.path.exists():
+        if not any(filled) and not self.heads_file.exists():
             self.disk.create(self.leaves_file.path).sync()
             self.disk.create(self.tree_file.path).sync()
             self.disk.write_file(self.key_file.path, Namespace(self.log).encode())
@@ -82,7 +83,7 @@ class Files:
             (self.leaves_file, state.held.stop * SLOT),
             (self.tree_file, merkle.node_count(state.size) * HASH_SIZE),
         ):
-            if not file.path.is_file() or file.size() < needed:
+            if not os.path.isfile(file.place) or file.size() < needed:
                 raise Damaged(f"{file.path} is missing or cut short: it needs {needed:,} bytes")
 
     def node(self, span: Span) -> bytes | None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from ...protocol.errors import Invalid, Refused
 from ...protocol.keys import PublicKey
 from ...protocol.tlog.heads import Head, check_head
-from ..disk import Disk
+from ..disk import Disk, read_whole
 
 
 class Witness:
@@ -13,37 +13,37 @@ class Witness:
 
     def __init__(self, disk: Disk, private: Path, log: PublicKey) -> None:
         self._disk = disk
-        self._switch = private / "witnessing"
-        self._record = private / "cosigned"
+        self._switch = disk.file(private, "witnessing")
+        self._record = disk.file(private, "cosigned")
         self.active = self._switch.exists()
         self.cosigned: Head | None = None
         self.problem: str | None = None
         try:
-            self.cosigned = check_head(log, self._record.read_bytes())
-        except FileNotFoundError:
-            pass
+            if (record := read_whole(self._record.place)) is not None:
+                self.cosigned = check_head(log, record)
         except Invalid as error:
             self.active = False
             self.problem = (
-                f"this node no longer knows what it cosigned, so it cosigns nothing: {self._record}"
-                f" is damaged ({error}); restore it, or delete it to trust the history now held"
+                "this node no longer knows what it cosigned, so it cosigns nothing:"
+                f" {self._record.path} is damaged ({error}); restore it, or delete it to trust the"
+                " history now held"
             )
 
     def start(self) -> None:
         if self.problem:
             raise Refused(self.problem)
-        self._disk.make_folder(self._switch.parent)
-        self._disk.write_file(self._switch, b"")
+        self._disk.make_folder(self._switch.path.parent)
+        self._disk.write_file(self._switch.path, b"")
         self.active = True
 
     def stop(self) -> None:
-        self._disk.remove(self._switch)
+        self._disk.remove(self._switch.path)
         self.active = False
 
     def promise(self, head: Head) -> None:
         """Call this before cosigning `head`, which must be consistent with `cosigned`."""
         if not self.cosigned or head.size > self.cosigned.size:
-            self._disk.write_file(self._record, head.bare.encode())
+            self._disk.write_file(self._record.path, head.bare.encode())
             self.cosigned = head.bare
 
 
@@ -55,7 +55,7 @@ class SpareHead:
     """
 
     def __init__(self, disk: Disk, private: Path, log: PublicKey) -> None:
-        self._file = disk.file(private / "signed")
+        self._file = disk.file(private, "signed")
         self._log = log
 
     def load(self) -> Head | None:
@@ -65,7 +65,7 @@ class SpareHead:
             return None
 
     def save(self, head: Head) -> None:
-        if not self._file.path.exists():
+        if not self._file.exists():
             self._file.disk.make_folder(self._file.path.parent)
             self._file.disk.create(self._file.path)
         self._file.write(0, head.bare.encode())

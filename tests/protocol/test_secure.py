@@ -1,10 +1,10 @@
 import os
+from types import SimpleNamespace
 
 import pytest
 
 from replicad.protocol import wire
 from replicad.protocol.errors import Invalid
-from replicad.protocol.keys import KeyPair
 from replicad.protocol.secure import SecureChannel
 from support.feeds import key_of
 
@@ -38,7 +38,7 @@ def test_frames_cross_in_any_pieces():
 
 def test_a_node_can_not_claim_anothers_id():
     with pytest.raises(Invalid, match="can't prove"):
-        pair(KeyPair(key_of("victim").public, key_of("b").secret))
+        pair(SimpleNamespace(public=key_of("victim").public, sign=key_of("b").sign))
 
 
 @pytest.mark.parametrize("first", [b"\0\x20" + bytes(32), b"\0\1x", b"GET / HTTP/1.1\r\n"])

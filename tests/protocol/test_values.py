@@ -28,7 +28,9 @@ def test_ranges_behave_like_sets(one, other, start, stop):
     assert (a | b, a & b, a - b) == tuple(map(Ranges.of, (one | other, one & other, one - other)))
     assert members(a) == one == {n for n in range(32) if n in a}
     assert a.count == len(one) and Ranges.from_edges(a.edges) == a
-    assert members(a.within(start, stop)) == one & set(range(start, stop))
+    run, inside = Ranges.span(start, stop), Ranges.of(one & set(range(start, stop)))
+    assert a.within(start, stop) == a & run == run & a == inside
+    assert (a - run, run - a) == (Ranges.of(one - members(run)), Ranges.of(members(run) - one))
     assert members(a.first(start)) == set(sorted(one)[:start])
     assert a.covers(start, stop) == (set(range(start, stop)) <= one)
 

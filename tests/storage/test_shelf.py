@@ -80,7 +80,7 @@ def test_a_feed_is_created_repaired_renamed_and_deleted_whole_or_not_at_all(tmp_
 @pytest.mark.parametrize("kind", ["hypercore", "pigeon", "ipfs-log"])
 def test_a_mark_always_says_exactly_what_was_appended(tmp_path, kind):
     cuts = Cuts(tmp_path)
-    marks = Marks(cuts.shelf.folder.disk, cuts.shelf.marks_path("f"), cuts.add(kind).feed)
+    marks = Marks(cuts.shelf.marks_file("f"), cuts.add(kind).feed)
     cuts.stage = "appending"
     for start in (0, 4, 8):
         marks.append(
@@ -88,7 +88,7 @@ def test_a_mark_always_says_exactly_what_was_appended(tmp_path, kind):
         )
     reached = set()
     for _, shelf, [opened] in cuts.survivors():
-        mark = Marks(shelf.folder.disk, shelf.marks_path("f"), opened.feed).get("s")
+        mark = Marks(shelf.marks_file("f"), opened.feed).get("s")
         reached.add(done := int(mark.position or 0) + mark.skip)
         assert driver_of(kind).values(opened.feed) == VALUES[:done]
     assert reached >= {0, 4, 8, 12}

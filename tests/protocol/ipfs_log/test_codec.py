@@ -234,6 +234,21 @@ def test_bad_dag_json_is_refused_with_its_cause(text, reason):
         dagjson.to_cbor(text)
 
 
+@given(st.lists(st.binary(max_size=8).map(cid.cid_of), max_size=30))
+def test_car_headers_and_ids_are_spelled_as_the_libraries_spell_them(names):
+    roots = [CID.decode(name) for name in names]
+    encoded = dag_cbor.encode({"roots": roots, "version": 1})
+    assert car.header(names) == cid.varint(len(encoded)) + encoded
+    assert [cid.parse(root.encode("base32"), "an id") for root in roots] == names
+
+
+@given(st.dictionaries(st.text("agt", max_size=4), values, max_size=30), values)
+def test_a_key_is_cut_from_a_map_as_if_it_had_never_been_there(others, value):
+    others.pop("tag", None)
+    whole = dag_cbor.encode(others | {"tag": value})
+    assert dagcbor.without(whole, "tag") == dag_cbor.encode(others)
+
+
 def test_an_id_survives_stray_spaces_and_the_other_case():
     name = cid.cid_of(b"")
     assert cid.parse(f" {cid.to_text(name).upper()}\r\n", "an id") == name

@@ -16,8 +16,8 @@ class CountingDisk(Disk):
 
     bytes = steps = 0
 
-    def file(self, path):
-        disk, plain = self, super().file(path)
+    def file(self, *where):
+        disk, plain = self, super().file(*where)
 
         class Counted(type(plain)):
             def read(self, offset, size):
@@ -25,7 +25,7 @@ class CountingDisk(Disk):
                 disk.bytes += len(data)
                 return data
 
-        return Counted(self, path)
+        return Counted(self, plain.place)
 
     def write(self, path, offset, data):
         self.bytes += len(data)
