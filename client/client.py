@@ -1,9 +1,9 @@
 """A method for each general command. `call` and `stream` reach those of single kinds."""
 
+import io
 import os
 from binascii import a2b_base64
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, cast
 
 from .rpc import OnProgress, Rpc
@@ -96,8 +96,7 @@ class Client(Rpc):
         for page in self.stream(
             "cat", feed=feed, range=range, follow=follow, details=details, packed=True
         ):
-            data = a2b_base64(page["base64"])
-            payloads = [data[a:b] for a, b in pairwise(accumulate(page["sizes"], initial=0))]
+            payloads = list(map(io.BytesIO(a2b_base64(page["base64"])).read, page["sizes"]))
             extras = page.get("details") or [{}] * len(payloads)
             yield list(map(Entry, page["indexes"], payloads, extras))
 

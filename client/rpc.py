@@ -61,7 +61,7 @@ class Rpc:
         # A call owns its connection, so another call can be made while a stream is being read.
         connection, self._idle = self._take_idle() or self._connect(), None
         try:
-            message = self._receive(connection, request)
+            message = self._receive(connection, *request)
             while "method" in message:
                 yield message["method"], message["params"]
                 message = self._receive(connection)
@@ -100,10 +100,10 @@ class Rpc:
             raise ClientError(f"can't connect to {self.path}: {error.strerror or error}") from None
         return connection, cast(BinaryIO, connection.makefile("rb", 1 << 18))
 
-    def _receive(self, connection: tuple[socket.socket, BinaryIO], request: bytes = b"") -> Any:
+    def _receive(self, connection: tuple[socket.socket, BinaryIO], *request: bytes) -> Any:
         try:
-            if request:
-                connection[0].sendall(request)
+            for piece in filter(None, request):
+                connection[0].sendall(piece)
         except ConnectionError:
             pass  # a refusal may still be there to read
         try:
@@ -115,13 +115,14 @@ class Rpc:
         return json.loads(line)
 
 
-def _encode(method: str, params: Mapping[str, Any]) -> bytes:
+def _encode(method: str, params: Mapping[str, Any]) -> tuple[bytes, bytes]:
+    """A call's line, and the bytes that follow it."""
     given = {name: value for name, value in params.items() if value is not None}
     call: dict[str, Any] = {"jsonrpc": "2.0", "id": 1, "method": method, "params": given}
     raw = b""
     if isinstance(given.get("base64"), bytes):
         call["bytes"] = len(raw := given.pop("base64"))
-    return b"%b\n%b" % (json.dumps(call, default=_base64).encode(), raw)
+    return f"{json.dumps(call, default=_base64)}\n".encode(), raw
 
 
 def _base64(value: object) -> str:

@@ -1,6 +1,8 @@
 """Shapes that the messages of several kinds have in common."""
 
 import base64
+import io
+from collections.abc import Iterable, Iterator
 from typing import Annotated
 
 import msgspec
@@ -18,6 +20,11 @@ def split(data: bytes, size: int, what: str) -> tuple[bytes, ...]:
     if len(data) % size:
         raise Invalid(f"{what} has {len(data):,} bytes, which is no multiple of {size}")
     return tuple([data[at : at + size] for at in range(0, len(data), size)])
+
+
+def cut(data: bytes | memoryview, sizes: Iterable[int]) -> Iterator[bytes]:
+    """The items of these sizes that were joined to make `data`. Far quicker than slicing."""
+    return map(io.BytesIO(data).read, sizes)
 
 
 def text_or_base64(value: bytes) -> dict[str, str]:

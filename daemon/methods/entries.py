@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import accumulate, pairwise
 
 from msgspec import Struct
 
 from ...protocol.cbor import Count
 from ...protocol.errors import Invalid, Refused
-from ...protocol.fields import text_or_base64
+from ...protocol.fields import cut, text_or_base64
 from ...protocol.ranges import Ranges
 from ...storage.feed import Entry
 from ...storage.marks import Mark
@@ -135,7 +134,7 @@ def _values(params: Append) -> list[bytes]:
     data = params.base64
     if sum(params.sizes) != len(data):
         raise Invalid(f"sizes add up to {sum(params.sizes)}, but base64 has {len(data)} bytes")
-    return [data[a:b] for a, b in pairwise(accumulate(params.sizes, initial=0))]
+    return list(cut(data, params.sizes))
 
 
 async def _wait_for(replica: Replica, ranges: Ranges, *, forever: bool) -> None:

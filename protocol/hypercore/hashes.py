@@ -3,11 +3,13 @@
 import struct
 from collections.abc import Sequence
 from hashlib import blake2b
+from itertools import accumulate, pairwise
 from operator import add
 
 from nacl.bindings import crypto_generichash_blake2b_salt_personal as sodium_blake2b
 
 from ..errors import Invalid
+from ..fields import cut
 from . import flat
 
 HASH_SIZE = 32
@@ -16,7 +18,7 @@ ABSENT = bytes(NODE_SIZE)
 MAX_BYTES = 2**53  # what hypercore's own numbers can count
 
 # libsodium's BLAKE2b is a third faster than hashlib's, but costs more to call.
-_SODIUM_FROM = 16 * 1024
+_SODIUM_FROM = 16 * 1024  # bytes a block, on average
 
 _empty = blake2b(digest_size=HASH_SIZE)
 _node = struct.Struct(">32sQ").pack
@@ -56,30 +58,26 @@ def hash_run(
     Nodes that also cover blocks outside the run are left absent. `known` are the blocks' leaves,
     from a caller that has other proof of them.
     """
-    all_hashes = [leaf[:HASH_SIZE] for leaf in known] if known else _leaf_hashes(sizes, data)
+    hashes = [leaf[:HASH_SIZE] for leaf in known] if known else _leaf_hashes(sizes, data)
     records = [ABSENT] * max(0, 2 * len(sizes) - 1)
-    for top in flat.cover(start, start + len(sizes)):
-        low, high = (block - start for block in flat.span(top))
-        hashes, level_sizes, width = all_hashes[low:high], sizes[low:high], 1
-        while True:
-            records[2 * low + width - 1 : 2 * high : 2 * width] = map(_node, hashes, level_sizes)
-            if len(hashes) == 1:
-                break
-            level_sizes = list(map(add, level_sizes[::2], level_sizes[1::2]))
-            hashes = _parent_hashes(level_sizes, hashes)
-            width *= 2
+    first, width = start, 1  # of one level: the block where it starts, and its nodes' width
+    while hashes:
+        at, step = 2 * (first - start) + width - 1, 2 * width
+        records[at : at + step * len(hashes) : step] = map(_node, hashes, sizes)
+        if first % step:  # a right child, whose parent reaches outside the run
+            hashes, sizes, first = hashes[1:], sizes[1:], first + width
+        sizes = list(map(add, sizes[::2], sizes[1::2]))
+        hashes, width = _parent_hashes(sizes, hashes), step
     return b"".join(records)
 
 
 def _leaf_hashes(sizes: Sequence[int], data: bytes | memoryview) -> list[bytes]:
-    view, hashes, start = memoryview(data), [], 0
+    if len(data) >= _SODIUM_FROM * len(sizes):
+        view, spans = memoryview(data), pairwise(accumulate(sizes, initial=0))
+        return [sodium_blake2b(_leaf_prefix(0, b - a) + view[a:b], HASH_SIZE) for a, b in spans]
+    hashes = []
     primed, primed_size = _empty, -1
-    for size in sizes:
-        block = view[start : start + size]
-        start += size
-        if size >= _SODIUM_FROM:
-            hashes.append(sodium_blake2b(_leaf_prefix(0, size) + block, HASH_SIZE))
-            continue
+    for size, block in zip(sizes, cut(data, sizes), strict=True):
         if size != primed_size:
             primed, primed_size = _empty.copy(), size
             primed.update(_leaf_prefix(0, size))
@@ -90,8 +88,9 @@ def _leaf_hashes(sizes: Sequence[int], data: bytes | memoryview) -> list[bytes]:
 
 
 def _parent_hashes(sizes: Sequence[int], children: Sequence[bytes]) -> list[bytes]:
+    """One for each size. A last child without a sibling is left over."""
     hashes, fresh = [], _empty.copy  # copying a hasher is quicker than making one
-    for size, left, right in zip(sizes, children[::2], children[1::2], strict=True):
+    for size, left, right in zip(sizes, children[::2], children[1::2], strict=False):
         hasher = fresh()
         hasher.update(_parent_input(1, size, left, right))
         hashes.append(hasher.digest())

@@ -4,10 +4,10 @@ import contextlib
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
 from pathlib import Path
 
 from ...protocol.errors import Damaged, Invalid, Refused
+from ...protocol.fields import cut
 from ...protocol.hypercore import flat, messages
 from ...protocol.hypercore.messages import Offer
 from ...protocol.hypercore.verifier import Proven, extend, verify
@@ -152,8 +152,7 @@ class Hypercore(Feed[Offer, Proven]):
                 yield []
                 continue
             run = self._read_run(*next(iter(held))).run
-            ends = pairwise(accumulate(run.sizes, initial=0))
-            yield [Entry(n, bytes(run.data[a:b])) for n, (a, b) in enumerate(ends, start)]
+            yield list(map(Entry, range(start, run.stop), cut(run.data, run.sizes)))
             ranges = ranges.within(run.stop)
 
     def clear(self, ranges: Ranges) -> None:
