@@ -208,12 +208,12 @@ class Connection:
     async def _read(self) -> None:
         throttle = self._traffic.download
         try:
-            with trio.fail_after(SILENCE_LIMIT):
+            with trio.move_on_after(SILENCE_LIMIT) as patience:
                 data = await self._stream.receive_some(throttle.portion(_READ_SIZE))
-        except trio.TooSlowError:
-            raise Disconnected(f"the peer was silent for {SILENCE_LIMIT:.0f} s") from None
         except (trio.BrokenResourceError, trio.ClosedResourceError) as error:
             raise _broken(error) from None
+        if patience.cancelled_caught:
+            raise Disconnected(f"the peer was silent for {SILENCE_LIMIT:.0f} s")
         if not data:
             raise Disconnected("the peer closed the connection")
         self.received.add(len(data))
@@ -229,12 +229,12 @@ class Connection:
             portion, rest = rest[:size], rest[size:]
             await throttle.spend(len(portion))
             try:
-                with trio.fail_after(_WRITE_LIMIT + len(portion) / KIB):
+                with trio.move_on_after(_WRITE_LIMIT + len(portion) / KIB) as patience:
                     await self._stream.send_all(portion)
-            except trio.TooSlowError:
-                raise Disconnected("the peer has stopped reading") from None
             except (trio.BrokenResourceError, trio.ClosedResourceError) as error:
                 raise _broken(error) from None
+            if patience.cancelled_caught:
+                raise Disconnected("the peer has stopped reading")
             self.sent.add(len(portion))
             self._traffic.bytes_out += len(portion)
         self._writing = False
