@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import cbor2
@@ -58,7 +59,12 @@ def read_charter(extra: Mapping[str, object]) -> Charter:
     if (version := extra.get("version", 1)) != 1:
         raise Invalid(f"this pippin feed has version {version!r:.20}: upgrade replicad to read it")
     fields = cbor.convert(extra, _Extra)
-    return Charter(read_header(Reader(fields.header)).header, fields.root)
+    return _charter(fields.header, fields.root)
+
+
+@lru_cache(8)  # the log checks a manifest, and then its feed reads it
+def _charter(header: bytes, root: bytes) -> Charter:
+    return Charter(read_header(Reader(header)).header, root)
 
 
 class Piece(NamedTuple):

@@ -30,11 +30,14 @@ class Credentials:
         return sorted(self.blocks.items(), key=lambda b: (bool(self.by_cid[b[0]].grantee), b[0]))
 
 
+_NO_CREDENTIALS = Credentials({})
+
+
 @dataclass(frozen=True)
 class Holdings:
     manifest: Manifest | None = None
     totals: Totals = field(default_factory=Totals)
-    credentials: Credentials = field(default_factory=lambda: Credentials({}))
+    credentials: Credentials = _NO_CREDENTIALS
     heads: tuple[bytes, ...] = ()
     """The keys of the newest heads, newest first."""
     more_heads: bool = False
