@@ -9,13 +9,29 @@ import statistics
 import tempfile
 from functools import cache, partial
 from pathlib import Path
+from typing import NamedTuple
 
-from benchmarks import chart, responsiveness, rivals, signatures, work
+from benchmarks import chart, limits, responsiveness, rivals, signatures, work
 from replicad.storage.cores import usable_cores
+from support import all_kinds
 from support.daemons import Cluster
 
 SMALL, LARGE, MESSAGE = 256, 65536, 100
 MEMORY_LIMIT = 150e6
+SIGNED_KINDS = "pigeon", "ipfs-log", "tlog", "pippin"
+
+
+class Goal(NamedTuple):
+    title: str
+    required: float
+    aim: float
+    limits: list
+
+
+SMALL_CLONE = Goal("Clone 256-byte blocks", 15, 30, [limits.bare_hashing])
+LARGE_CLONE = Goal("Clone 64 KiB blocks", 2.5, 5, [limits.bare_hashing, limits.bare_disk])
+MESSAGE_CLONE = Goal("Clone messages, {}", 2.5, 5, [limits.bare_signatures])
+APPEND = Goal("Append 256-byte blocks", 2, 3, [limits.bare_hashing])
 
 
 def median(timings):
@@ -65,75 +81,42 @@ class Bench:
         self.data = cache(lambda n, size: work.Data(cluster.root, n, size, text=size == MESSAGE))
         self.source = cache(lambda kind, n, size: work.Source(cluster, kind, self.data(n, size)))
 
-    def compare(self, title, data, ours, rival, theirs, required, aim, limit):
-        """In turn, so that noise falls on both alike."""
-        mine, other = zip(*((settled(ours), settled(theirs)) for _ in self.runs), strict=True)
-        ratio = median(other) / median(mine)
-        share = data.count / median(mine) / statistics.median(limit(data) for _ in range(3))
+    def compare(self, goal, data, ours, rival, theirs):
+        """In turn, so that noise falls on both, and on the limits, alike."""
+        turn = ours, theirs, *(partial(limit, data) for limit in goal.limits)
+        mine, other, *bare = zip(*([*map(settled, turn)] for _ in self.runs), strict=True)
+        we, they = median(mine), median(other)
+        ratio = they / we
+        names = [limit.__name__.replace("_", " ") for limit in goal.limits]
+        shares = [data.count / we / statistics.median(rates) for rates in bare]
         row(
-            title,
+            goal.title,
             summary(data, mine),
             f"{rival.name}: {summary(data, other)}",
             f"{ratio:.1f}×",
-            f"{required}× {verdict(ratio >= required)}; aim {aim}× {verdict(ratio >= aim)}",
+            f"{goal.required}× {verdict(ratio >= goal.required)};"
+            f" aim {goal.aim}× {verdict(ratio >= goal.aim)}",
             f"{peak(mine) / 1e6:.0f} / {peak(other) / 1e6:.0f} MB",
-            f"{share:.0%} of {limit.__name__.replace('_', ' ')}",
+            ", ".join(map("{:.0%} of {}".format, shares, names)),
         )
-        ours_then, theirs_then = median(mine), median(other)
         self.charted.append(
-            (
-                title,
-                1 / ours_then,
-                rate(data, ours_then),
-                rival.name,
-                1 / theirs_then,
-                rate(data, theirs_then),
-            )
+            (goal.title, 1 / we, rate(data, we), rival.name, 1 / they, rate(data, they))
         )
 
     def rivals(self):
         table("Work", "replicad", "Rival", "Ratio", "Target", "Peak memory", "Share of the limit")
         hypercore, ssb, root = rivals.HYPERCORE, rivals.SSB, self.cluster.root
-        for title, kinds, n, size, rival, required, aim, limit in (
-            (
-                "Clone 256-byte blocks",
-                ["hypercore"],
-                100_000,
-                SMALL,
-                hypercore,
-                15,
-                30,
-                work.bare_hashing,
-            ),
-            (
-                "Clone 64 KiB blocks",
-                ["hypercore"],
-                8192,
-                LARGE,
-                hypercore,
-                2.5,
-                5,
-                work.bare_hashing,
-            ),
-            (
-                "Clone messages, {}",
-                ["pigeon", "ipfs-log"],
-                20_000,
-                MESSAGE,
-                ssb,
-                2.5,
-                5,
-                work.bare_signatures,
-            ),
+        for goal, kinds, n, size, rival in (
+            (SMALL_CLONE, ["hypercore"], 100_000, SMALL, hypercore),
+            (LARGE_CLONE, ["hypercore"], 8192, LARGE, hypercore),
+            (MESSAGE_CLONE, ["pigeon", "ipfs-log"], 20_000, MESSAGE, ssb),
         ):
             data, folder = self.data(n, size), root / f"rival-{size}"
             rival.write(folder, data)
             with rival.serving(folder, data) as theirs:
                 for kind in kinds:
-                    ours = self.source(kind, n, size).clone
-                    self.compare(
-                        title.format(kind), data, ours, rival, theirs, required, aim, limit
-                    )
+                    titled = goal._replace(title=goal.title.format(kind))
+                    self.compare(titled, data, self.source(kind, n, size).clone, rival, theirs)
             shutil.rmtree(folder)
 
         def their_append():
@@ -142,15 +125,13 @@ class Bench:
 
         data = self.data(100_000, SMALL)
         ours = partial(work.append, self.cluster, data)
-        self.compare(
-            "Append 256-byte blocks", data, ours, hypercore, their_append, 2, 3, work.bare_hashing
-        )
+        self.compare(APPEND, data, ours, hypercore, their_append)
 
     def scale(self):
         table("Clone", "Rate", "At ten times the size", "Change", "Peak memory", "Target")
         for kind, n, size in (
             ("hypercore", 100_000, SMALL),
-            *((kind, 20_000, MESSAGE) for kind in ("pigeon", "ipfs-log", "tlog", "pippin")),
+            *((kind, 20_000, MESSAGE) for kind in SIGNED_KINDS),
         ):
             short, long = self.source(kind, n, size), self.source(kind, 10 * n, size)
             few, many = zip(*((short.clone(), long.clone()) for _ in self.runs[:3]), strict=True)
@@ -169,7 +150,7 @@ class Bench:
         for kind, n, size in (
             ("hypercore", 8192, LARGE),
             ("hypercore", 1_000_000, SMALL),
-            *((kind, 200_000, MESSAGE) for kind in ("pigeon", "ipfs-log")),
+            *((kind, 200_000, MESSAGE) for kind in SIGNED_KINDS),
         ):
             source = self.source(kind, n, size)
             near, far = zip(
@@ -192,8 +173,7 @@ class Bench:
             (None, 0, 0),
             ("hypercore", 1_000_000, SMALL),
             ("hypercore", 8192, LARGE),
-            ("pigeon", 200_000, MESSAGE),
-            ("ipfs-log", 200_000, MESSAGE),
+            *((kind, 200_000, MESSAGE) for kind in SIGNED_KINDS),
         ):
             source = self.source(kind or "hypercore", n or 100_000, size or SMALL)
             with work.fresh_node(self.cluster) as reader, contextlib.ExitStack() as stack:
@@ -213,18 +193,16 @@ class Bench:
 
     def overhead(self):
         table("Overhead", "Measured", "Target")
-        empty, crowded, mixed = self.cluster.nodes("empty", "crowded", "mixed")
-        responsiveness.fill_with_feeds(crowded, 1000, ["hypercore"])
-        responsiveness.fill_with_feeds(mixed, 1000)
-        nodes = empty, self.source("hypercore", 1_000_000, SMALL).node, crowded, mixed
-        runs = [[responsiveness.start_up(node) for node in nodes] for _ in self.runs]
+        empty = self.cluster.node("empty")
+        nodes = {"1,000,000 entries": self.source("hypercore", 1_000_000, SMALL).node}
+        for kinds in (all_kinds.KINDS, *([kind] for kind in all_kinds.KINDS)):
+            node = self.cluster.node(f"crowded-{len(nodes)}")
+            responsiveness.fill_with_feeds(node, 1000, kinds)
+            nodes[f"1,000 feeds: {', '.join(kinds)}"] = node
+        runs = [[*map(responsiveness.start_up, (empty, *nodes.values()))] for _ in self.runs]
         base, *others = map(statistics.median, zip(*runs, strict=True))
         row("Start to first status, empty", f"{base:.2f} s", "")
-        for title, seconds in zip(
-            ("1,000,000 entries", "1,000 hypercore feeds", "1,000 feeds of five kinds"),
-            others,
-            strict=True,
-        ):
+        for title, seconds in zip(nodes, others, strict=True):
             row(
                 f"The same with {title}",
                 f"{seconds:.2f} s",

@@ -10,11 +10,8 @@ from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 
-from replicad.daemon.signature_pool import SignaturePool
-from replicad.protocol.hypercore.hashes import hash_run
 from support import all_kinds
 from support.daemons import peak_memory
-from support.feeds import key_of
 from support.pippin_files import Model, header
 from support.proxy import Proxy
 
@@ -128,24 +125,3 @@ def append(cluster, data):
         timing = Timing(time.perf_counter() - started, family_peak(node))
         assert digest_of(node, "hypercore") == data.digest, "the feed differs"
     return timing
-
-
-def bare_hashing(data):
-    """Blocks a second that one core builds a tree from, in memory."""
-    entries = max(1, (1 << 20) // data.size)
-    runs = [b"".join(batch) for batch, _ in zip(data.batches(entries), range(16), strict=False)]
-    started = time.perf_counter()
-    for run in runs:
-        hash_run(0, [data.size] * (len(run) // data.size), run)
-    return sum(map(len, runs)) / data.size / (time.perf_counter() - started)
-
-
-def bare_signatures(_data):
-    """Signatures a second that all cores check."""
-    key, message = key_of("bench"), bytes(300)
-    batch = [(key.public, message, key.sign(message))] * 10_000
-    with contextlib.closing(SignaturePool()) as pool:
-        pool(batch[:1000])
-        started = time.perf_counter()
-        assert pool(batch) is None
-        return len(batch) / (time.perf_counter() - started)

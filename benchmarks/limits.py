@@ -1,0 +1,47 @@
+"""What the machine can do with nothing else to do, in entries of some data a second."""
+
+import contextlib
+import os
+import time
+
+from replicad.daemon.connection import MAX_PACE
+from replicad.daemon.signature_pool import SignaturePool
+from replicad.protocol.hypercore.hashes import hash_run
+from support.feeds import key_of
+
+
+def bare_hashing(data):
+    """Blocks a second that one core builds a tree from, in memory."""
+    entries = max(1, (1 << 20) // data.size)
+    runs = [b"".join(batch) for batch, _ in zip(data.batches(entries), range(16), strict=False)]
+    started = time.perf_counter()
+    for run in runs:
+        hash_run(0, [data.size] * (len(run) // data.size), run)
+    return sum(map(len, runs)) / data.size / (time.perf_counter() - started)
+
+
+def bare_signatures(_data):
+    """Signatures a second that all cores check."""
+    key, message = key_of("bench"), bytes(300)
+    batch = [(key.public, message, key.sign(message))] * 10_000
+    with contextlib.closing(SignaturePool()) as pool:
+        pool(batch[:1000])
+        started = time.perf_counter()
+        assert pool(batch) is None
+        return len(batch) / (time.perf_counter() - started)
+
+
+def bare_disk(data):
+    """Blocks a second that reach the disk, with an fsync for each part of the largest size."""
+    with data.path.open("rb") as source:
+        part = source.read(MAX_PACE)
+    parts, path = data.count * data.size // len(part), data.path.with_suffix(".copy")
+    with path.open("wb") as file:
+        started = time.perf_counter()
+        for _ in range(parts):
+            file.write(part)
+            file.flush()
+            os.fdatasync(file)
+        seconds = time.perf_counter() - started
+    path.unlink()
+    return parts * len(part) / data.size / seconds
