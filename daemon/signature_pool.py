@@ -32,7 +32,9 @@ class _Worker:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
-                start_new_session=True,  # Ctrl-C is the daemon's to handle
+                # Ctrl-C is the daemon's to handle. In a session of its own, Linux would give the
+                # worker a full share of the processor, however nice it is.
+                process_group=0,
             )
             assert self._process.stdin
             message = marshal.dumps(list(batch))

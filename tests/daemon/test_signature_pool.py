@@ -1,6 +1,10 @@
 import contextlib
+import os
+
+import pytest
 
 from replicad.daemon.signature_pool import SignaturePool
+from replicad.storage.cores import usable_cores
 from support.feeds import key_of
 
 KEY = key_of("signer")
@@ -23,3 +27,13 @@ def test_the_first_bad_signature_is_found_even_after_workers_die():
                 if worker._process:
                     assert worker._process.poll() is None
                     worker._process.kill()
+
+
+@pytest.mark.skipif(usable_cores() == 1, reason="one core needs no workers")
+def test_workers_give_way_to_the_daemon_and_are_spared_its_ctrl_c():
+    with contextlib.closing(SignaturePool()) as pool:
+        assert pool(BATCH) is None
+        pid = pool._workers[0]._process.pid
+        assert os.getpriority(os.PRIO_PROCESS, pid) == min(19, os.nice(0) + 5)
+        assert os.getsid(pid) == os.getsid(0)  # niceness counts only within a session
+        assert os.getpgid(pid) != os.getpgid(0)
