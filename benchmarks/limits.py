@@ -4,9 +4,9 @@ import contextlib
 import os
 import time
 
-from replicad.daemon.connection import MAX_PACE
 from replicad.daemon.signature_pool import SignaturePool
 from replicad.protocol.hypercore.hashes import hash_run
+from replicad.protocol.limits import MIB
 from support.feeds import key_of
 
 
@@ -32,9 +32,9 @@ def bare_signatures(_data):
 
 
 def bare_disk(data):
-    """Blocks a second that reach the disk, with an fsync for each part of the largest size."""
+    """Blocks a second that reach the disk, with an fsync for the most that a clone can batch."""
     with data.path.open("rb") as source:
-        part = source.read(MAX_PACE)
+        part = source.read(16 * MIB)
     parts, path = data.count * data.size // len(part), data.path.with_suffix(".copy")
     with path.open("wb") as file:
         started = time.perf_counter()

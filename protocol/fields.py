@@ -23,7 +23,7 @@ def split(data: bytes, size: int, what: str) -> tuple[bytes, ...]:
 
 
 def cut(data: bytes | memoryview, sizes: Iterable[int]) -> Iterator[bytes]:
-    """The items of these sizes that were joined to make `data`. Far quicker than slicing."""
+    """The items that were joined to make `data`, far quicker than by slicing. Sizes fit 63 bits."""
     return map(io.BytesIO(data).read, sizes)
 
 

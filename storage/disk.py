@@ -216,11 +216,13 @@ class File:
         return Path(self.place)
 
     def exists(self) -> bool:
-        """Raises if that can't be told, where `os.path.exists` would say no."""
+        """Raises if it may be there but can't be reached, where `os.path.exists` says no."""
         try:
             os.stat(self.place)
-        except (FileNotFoundError, NotADirectoryError):
-            return False
+        except OSError as error:
+            if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+                return False
+            raise
         return True
 
     def size(self) -> int:

@@ -27,6 +27,12 @@ def test_a_descriptor_that_leaves_the_pool_stays_open_for_its_last_user(tmp_path
         os.fstat(number)
 
 
+def test_a_link_that_leads_nowhere_is_no_file(tmp_path):
+    for name, target in (("loop", "loop"), ("dangling", "none"), ("sound", ".")):
+        (tmp_path / name).symlink_to(target)
+        assert Disk().file(tmp_path, name).exists() == (name == "sound")
+
+
 def test_a_file_is_read_whole_and_an_error_names_it(tmp_path):
     (tmp_path / "f").write_bytes(content := os.urandom(100_000))
     assert (read_whole(tmp_path / "f"), read_whole(tmp_path / "none")) == (content, None)

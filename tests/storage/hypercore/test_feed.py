@@ -99,6 +99,22 @@ def test_a_changed_hash_anywhere_in_the_tree_is_mended_with_no_peer(author):
         change(host.folder() / "tree", 32 + 40 * node)
 
 
+@pytest.mark.parametrize("block", [0, 2, 76])
+@pytest.mark.parametrize("size", [MAX_ENTRY + 1, 2**63, 2**64 - 1])
+def test_an_impossible_size_in_the_tree_is_reported_and_salvaged_around(
+    author, tmp_path, block, size
+):
+    host, feed, blueprint = author
+    with (host.folder() / "tree").open("r+b") as tree:
+        tree.seek(32 + 80 * block + 32)
+        tree.write(size.to_bytes(8))
+    assert feed.verify(no_progress).errors
+    mended = Host(tmp_path / "mended").open(KIND, blueprint)
+    mended.salvage(host.folder(), no_progress)
+    assert not mended.verify(no_progress).errors
+    assert not mended.lacks(Ranges.span(0, min(block, 2)))
+
+
 def test_a_changed_newest_signature_is_not_cut_like_a_torn_one(author):
     host, _, blueprint = author
     change(host.folder() / "signatures", 32 + 64 * 76)
