@@ -1,7 +1,9 @@
-"""What the machine can do with nothing else to do, in entries of some data a second."""
+"""What the machine can do with nothing else to do. A `bare` rate is in entries a second."""
 
 import contextlib
 import os
+import statistics
+import tempfile
 import time
 
 from replicad.daemon.signature_pool import SignaturePool
@@ -45,3 +47,15 @@ def bare_disk(data):
         seconds = time.perf_counter() - started
     path.unlink()
     return parts * len(part) / data.size / seconds
+
+
+def fsync_seconds(folder, count=200):
+    """The median for one small append to a file. A live entry waits for eight."""
+    seconds = []
+    with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+        for _ in range(count):
+            started = time.perf_counter()
+            file.write(bytes(100))
+            os.fdatasync(file)
+            seconds.append(time.perf_counter() - started)
+    return statistics.median(seconds)

@@ -168,7 +168,7 @@ class Bench:
             )
 
     def latency(self):
-        table("From append to cat --follow", "Median", "99th percentile", "Target")
+        table("From append to cat --follow", "Median", "99th percentile", "One fsync", "Target")
         for kind, n, size in (
             (None, 0, 0),
             ("hypercore", 1_000_000, SMALL),
@@ -176,6 +176,7 @@ class Bench:
             *((kind, 200_000, MESSAGE) for kind in SIGNED_KINDS),
         ):
             source = self.source(kind or "hypercore", n or 100_000, size or SMALL)
+            fsync = settled(partial(limits.fsync_seconds, self.cluster.root))
             with work.fresh_node(self.cluster) as reader, contextlib.ExitStack() as stack:
                 reader.connect(source.node)
                 cloning = responsiveness.cloning_again_and_again(reader, source.link)
@@ -186,6 +187,7 @@ class Bench:
                 f"while cloning {kind}, {size:,}-byte entries" if kind else "at rest",
                 f"{middle * 1000:.1f} ms",
                 f"{high * 1000:.1f} ms",
+                f"{fsync * 1000:.2f} ms",
                 f"p99 under 100 ms {verdict(high < 0.1)}"
                 if kind
                 else f"median under 10 ms {verdict(middle < 0.01)}",
