@@ -286,7 +286,7 @@ class File:
 
 
 @contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def _naming(path: Path | str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -301,10 +301,8 @@ def read_whole(path: Path | str) -> bytes | None:
     except FileNotFoundError:
         return None
     try:
-        return b"".join(iter(partial(os.read, number, _SMALL_FILE), b""))
-    except OSError as error:
-        error.filename = str(path)
-        raise
+        with _naming(path):
+            return b"".join(iter(partial(os.read, number, _SMALL_FILE), b""))
     finally:
         os.close(number)
 

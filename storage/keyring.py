@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from ..protocol.errors import Damaged
 from ..protocol.keys import KeyPair
 from . import state
-from .disk import Disk
+from .disk import Disk, File
 
 Secret = Annotated[bytes, Meta(min_length=32, max_length=32)]
 
@@ -76,10 +76,13 @@ class Keyring:
         return state.names_in(self._feeds)
 
     def path(self, name: str) -> Path:
-        return self._feeds / f"{name}.json"
+        return self._file(name).path
+
+    def _file(self, name: str) -> File:
+        return self._disk.file(self._feeds, f"{name}.json")
 
     def load(self, name: str) -> FeedKeys | None:
-        keys = state.load(path := f"{self._feeds}/{name}.json", FeedKeys)
+        keys = state.load(path := self._file(name).place, FeedKeys)
         return replace(keys, name=name).checked(path) if keys else None
 
     def save(self, keys: FeedKeys) -> None:

@@ -214,7 +214,7 @@ def _nodes_proving(blocks: Ranges, length: int) -> Ranges:
 def _create(disk: Disk, folder: Path, key: PublicKey, found: Files) -> Files:
     """`key` comes last, so a folder without it is either unfinished and empty, or damaged."""
     for file in (found.data, found.tree, found.signatures, found.bitfield):
-        if file.path.exists() and file.size() > (0 if file is found.data else HEADER_SIZE):
+        if file.exists() and file.size() > (0 if file is found.data else HEADER_SIZE):
             raise Damaged("the file key is missing")
     disk.create(folder / "data")
     for layout in (TREE, SIGNATURES, BITFIELD):

@@ -173,7 +173,7 @@ class Blobs:
         for blob in self._rows.blobs():
             file = self._disk.file(self._folder, blob.name)
             self._disk.release(file.path)
-            if not file.path.exists():
+            if not file.exists():
                 errors.append(f"{blob.name} is gone")
             elif Digest(ticking(file.chunks(), tick)).id != blob.id:
                 errors.append(wrong_content(blob.name, blob.id))

@@ -136,7 +136,7 @@ class Log:
         seen, total = NOTHING, self.layout.run_size + self.layout.sparse_size
         for file, done in ((self._run, 0), (self._sparse, self.layout.run_size)):
             self._context.disk.release(file.path)  # it may have been replaced since it was opened
-            if not file.path.exists():
+            if not file.exists():
                 continue
             scan = self._scan(file, 0)
             try:
@@ -164,7 +164,7 @@ class Log:
         self._save(known._replace(held=Ranges.span(0, known.run), sparse_size=0, sparse_live=0))
         torn = []
         for file, size in ((self._run, known.run_size), (self._sparse, 0)):
-            if not file.path.exists():
+            if not file.exists():
                 continue
             file.sync()
             scan = self._scan(file, size)

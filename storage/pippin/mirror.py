@@ -65,10 +65,9 @@ class Mirror:
         with self._opener() as history:
             summary = history.summary
             merges = history.unlogged(history.current) if len(summary.tips) > 1 else []
-            saved = history.ledger.mark("layout")
         in_step, self._in_step = self._in_step, False
         if not (in_step and self._tail_is_intact()):
-            self._reconcile(saved, summary.lines)
+            self._reconcile()
         if self._stop < summary.lines or bool(merges) != bool(self._layout.merge):
             self._drop_merge()
             self._extend(summary.lines)
@@ -121,8 +120,10 @@ class Mirror:
         volumes = self._layout.volumes
         return not volumes or self._size(_name(len(volumes) - 1, 0)) == volumes[-1].log_size
 
-    def _reconcile(self, saved: bytes | None, lines: int) -> None:
+    def _reconcile(self) -> None:
         """Go back to the saved layout, after a crash, a failed write or a deleted file."""
+        with self._opener() as history:
+            saved, lines = history.ledger.mark("layout"), history.summary.lines
         self._layout = msgspec.msgpack.decode(saved, type=_Layout) if saved else _Layout()
         if self._stop < lines:  # the merge may have been replaced since
             self._layout = _Layout(self._layout.volumes)

@@ -43,7 +43,7 @@ def foreign_files(folder: Path) -> Iterator[Files]:
     try:
         files = Files(disk, folder, log)
         for file in (files.leaves_file, files.tree_file, files.heads_file):
-            if file.path.exists() and not file.path.is_file():
+            if file.exists() and not file.path.is_file():
                 raise Invalid(f"{file.path} is not an ordinary file")
         yield files
     finally:

@@ -60,8 +60,9 @@ class SpareHead:
 
     def load(self) -> Head | None:
         try:
-            return check_head(self._log, self._file.path.read_bytes())
-        except (FileNotFoundError, Invalid):
+            content = read_whole(self._file.place)
+            return None if content is None else check_head(self._log, content)
+        except Invalid:
             return None
 
     def save(self, head: Head) -> None:
